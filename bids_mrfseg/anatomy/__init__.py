@@ -1,0 +1,1 @@
+"""The bundled atlas, registration, and the brain and cerebellum masks."""

@@ -1,0 +1,1 @@
+"""Finding scans, and naming, writing and reading derivatives."""

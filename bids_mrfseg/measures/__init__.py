@@ -1,0 +1,1 @@
+"""Volumes, quality measures and overlap."""

@@ -1,0 +1,1 @@
+"""Mixtures, Markov random fields and the EM loop: arrays in, arrays out."""

@@ -1,0 +1,35 @@
+"""What the engine takes and what it gives.
+
+A *packed* array has one value, along its last axis, for each voxel of the mask, as `array[mask]`.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Priors:
+    """What the registered atlas expects, packed."""
+
+    tissues: np.ndarray  # (3, voxels) float32 that sums to 1; rows by `Tissue.row`
+    nuclei: np.ndarray | None = None  # (structures, voxels): the chance of each deep grey nucleus
+
+
+@dataclass(frozen=True)
+class Problem:
+    channels: tuple[np.ndarray, ...]  # 3D float32, the T1w first; NaN where another has no data
+    mask: np.ndarray  # 3D bool: the voxels to classify
+    spacing: tuple[float, float, float]
+    priors: Priors | None = None
+    cerebellum: np.ndarray | None = None  # 3D bool
+
+
+@dataclass(frozen=True)
+class Fit:
+    labels: np.ndarray  # 3D uint8 of `Tissue` values, 0 outside the mask
+    fractions: np.ndarray  # (3, voxels) float32, packed; rows by `Tissue.row`
+    bias: np.ndarray  # 3D float32: the T1w's multiplicative field, positive everywhere
+    outliers: np.ndarray  # 3D bool: the voxels left out of the fit
+    summary: dict[str, Any]  # fitted parameters and convergence, ready for JSON

@@ -1,0 +1,1 @@
+"""The nipype graph and its thin interfaces."""
