@@ -1,0 +1,48 @@
+"""Files that appear whole or not at all."""
+
+import errno
+import os
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from bids_mrfseg.errors import CannotCreateError, InputOutputError, MrfsegError
+
+# A dot hides the file from BIDS tools. The name comes last, since writers go by its extension.
+_PARTIAL = ".partial-"
+_NOT_ALLOWED = {errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOTDIR, errno.EEXIST, errno.EISDIR}
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yield a temporary path beside `path`, and rename it to `path` if the block succeeds."""
+    path = Path(path)
+    temporary = path.with_name(f"{_PARTIAL}{secrets.token_hex(4)}-{path.name}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield temporary
+        # A network file system may report a full disk only now.
+        with temporary.open("rb+") as file:
+            os.fsync(file.fileno())
+        temporary.replace(path)
+    except MrfsegError:
+        raise
+    except OSError as error:
+        raise write_error(path, error) from error
+    finally:
+        with suppress(OSError):
+            temporary.unlink()
+
+
+def final_name(name: str) -> str:
+    """The name that a temporary file of `replacing` stands for. Other names are unchanged."""
+    return name.split("-", 2)[-1] if name.startswith(_PARTIAL) else name
+
+
+def write_error(path: Path | str, error: OSError) -> MrfsegError:
+    """Explain why `path` could not be written."""
+    problem = f"{path} cannot be written: {error.strerror or error}."
+    if error.errno in _NOT_ALLOWED:
+        return CannotCreateError(f"{problem} Choose a folder that you can write to.")
+    return InputOutputError(f"{problem} Check the disk's free space and quota, and run again.")

@@ -1,0 +1,18 @@
+"""The one reader and the one writer of NIfTI."""
+
+from bids_mrfseg.images.grid import Grid
+from bids_mrfseg.images.reading import Scan, Source, read_labels, read_map, read_mask, read_scan
+from bids_mrfseg.images.writing import image_like, write_like, write_volume
+
+__all__ = [
+    "Grid",
+    "Scan",
+    "Source",
+    "image_like",
+    "read_labels",
+    "read_map",
+    "read_mask",
+    "read_scan",
+    "write_like",
+    "write_volume",
+]

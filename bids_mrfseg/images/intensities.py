@@ -1,0 +1,59 @@
+"""Making a scan's intensities finite and non-negative."""
+
+from itertools import product
+
+import numpy as np
+
+from bids_mrfseg.flags import Flag
+
+_OFFSETS = np.array([offset for offset in product((-1, 0, 1), repeat=3) if any(offset)])
+# Of 26. A bad voxel in a bad slice has 18 good neighbours; one in a blank background, about 9.
+_ENOUGH_NEIGHBOURS = 16
+_FLAGGED_SHARE = 0.001
+_CHUNK = 100_000
+
+
+def repair(data: np.ndarray) -> list[Flag]:
+    """Mend a float32 array in place. Scattered bad voxels are filled in; the rest become 0."""
+    if data.min() >= 0 and np.isfinite(data.max()):
+        return []
+    flags = []
+    data[~np.isfinite(data)] = np.nan
+    sample = data[::2, ::2, ::2]
+    sample = sample[~np.isnan(sample) & (sample != 0)]
+    low, high = np.percentile(sample, [0.5, 99]) if sample.size else (0.0, 0.0)
+    # Tissue below zero, as after z-scoring. One repeated value is only padding.
+    if low < -0.15 * high and np.mean((sample > low) & (sample < 0)) > 0.2:
+        data[data != 0] -= np.float32(low)
+        message = (
+            f"Much of the image is negative, so {-low:.4g} was added to it. "
+            "It may have been normalised; the original scan would be safer."
+        )
+        flags.append(Flag("shifted_intensities", message))
+        high -= low
+    # Noise and interpolation dip a little below zero, which is no fault.
+    faults = np.count_nonzero(~(data >= -0.15 * abs(high)))
+    if faults > _FLAGGED_SHARE * data.size:
+        message = (
+            f"{faults / data.size:.1%} of the voxels are NaN, infinite or far below zero. "
+            "Scattered ones were filled from their neighbours, and the rest set to 0."
+        )
+        flags.append(Flag("invalid_voxels", message))
+    _fill(data)
+    return flags
+
+
+def _fill(data: np.ndarray) -> None:
+    bad = ~(data >= 0)
+    data[bad] = np.nan
+    good = np.pad(~bad, 1, mode="edge").astype(np.uint8)
+    good = good[:-2] + good[1:-1] + good[2:]
+    good = good[:, :-2] + good[:, 1:-1] + good[:, 2:]
+    good = good[:, :, :-2] + good[:, :, 1:-1] + good[:, :, 2:]
+    holes = np.argwhere(bad & (good >= _ENOUGH_NEIGHBOURS))
+    medians = np.empty(len(holes), np.float32)
+    for start in range(0, len(holes), _CHUNK):
+        around = np.clip(holes[start : start + _CHUNK, None] + _OFFSETS, 0, np.add(data.shape, -1))
+        medians[start : start + _CHUNK] = np.nanmedian(data[tuple(around.T)], axis=0)
+    data[bad] = 0
+    data[tuple(holes.T)] = medians

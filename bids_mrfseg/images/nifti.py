@@ -1,0 +1,136 @@
+"""From a file or a nibabel image to a checked header and its voxels, in the file's own order."""
+
+import logging
+import math
+from pathlib import Path
+from typing import IO, Any
+
+import nibabel as nb
+import numpy as np
+from isal import igzip, isal_zlib
+from nibabel.filebasedimages import ImageFileError
+from nibabel.spatialimages import HeaderDataError, SpatialImage
+
+from bids_mrfseg.errors import BadDataError, InputOutputError, MrfsegError
+from bids_mrfseg.files import open_input
+
+# A 0.3 mm head in a 256 mm cube has 620 million.
+MAX_VOXELS = 1_000_000_000
+MIN_SLICES = 4
+
+_DAMAGED = (EOFError, igzip.BadGzipFile, isal_zlib.error)
+_FETCH_AGAIN = "Copy or convert it again."
+
+# nibabel announces each header field that it repairs, none of which changes a result.
+_repairs = logging.getLogger(f"{__name__}.repairs")
+_repairs.disabled = True
+
+
+def load_file(path: Path) -> tuple[Any, np.ndarray]:
+    """Read a NIfTI-1 or NIfTI-2 file by its content, whatever its extension says."""
+    with open_input(path) as file:
+        try:
+            if path.suffix in (".mgz", ".mgh", ".hdr", ".img"):
+                return load_image(nb.load(path), str(path))
+            compressed = file.read(2) == b"\x1f\x8b"
+            file.seek(0)
+            return _read(igzip.IGzipFile(fileobj=file) if compressed else file, str(path))
+        except MrfsegError:
+            raise
+        except (*_DAMAGED, ImageFileError) as error:
+            raise BadDataError(f"{path} is truncated or damaged. {_FETCH_AGAIN}") from error
+        except OSError as error:
+            raise InputOutputError(f"{path} cannot be read: {error}. Check the disk.") from error
+
+
+def load_image(image: Any, name: str) -> tuple[Any, np.ndarray]:
+    if not isinstance(image, SpatialImage):
+        raise BadDataError(f"{name} is a {type(image).__name__}. Give a path or a nibabel image.")
+    shape = _checked_shape(image.shape, image.dataobj.dtype, name)
+    if isinstance(image.header, nb.Nifti1Header):
+        is_second = isinstance(image.header, nb.Nifti2Header)
+        header = (nb.Nifti2Header if is_second else nb.Nifti1Header).from_header(image.header)
+    else:
+        header = nb.Nifti1Header()
+        header.set_data_shape(shape)
+        header.set_zooms(image.header.get_zooms()[:3])
+    # An image in memory can hold an affine that its header has not seen. Analyze has no true one.
+    if (
+        image.affine is not None
+        and type(image) not in (nb.AnalyzeImage, nb.Spm99AnalyzeImage, nb.Spm2AnalyzeImage)
+        and not np.allclose(image.affine, header.get_best_affine(), atol=1e-7)
+    ):
+        header.set_sform(image.affine, code="aligned")
+        header["qform_code"] = 0
+        header["pixdim"][1:4] = np.linalg.norm(image.affine[:3, :3], axis=0)
+    try:
+        return header, np.asanyarray(image.dataobj).reshape(shape)
+    except (*_DAMAGED, OSError) as error:
+        raise BadDataError(f"{name} is truncated or damaged. {_FETCH_AGAIN}") from error
+
+
+def _read(stream: IO[bytes], name: str) -> tuple[Any, np.ndarray]:
+    header = _parse_header(stream.read(nb.Nifti2Header.sizeof_hdr), name)
+    dtype = header.get_data_dtype()
+    shape = _checked_shape(header.get_data_shape(), dtype, name)
+    size = math.prod(shape) * dtype.itemsize
+    stream.seek(max(header.get_data_offset(), header.single_vox_offset))
+    content = stream.read(size)
+    if len(content) < size:
+        raise BadDataError(
+            f"{name} is truncated: it holds {len(content):,} of {size:,} bytes. {_FETCH_AGAIN}"
+        )
+    stream.read(1 << 20)  # gzip compares its checksum only at the end of the stream
+    voxels = np.frombuffer(content, dtype).reshape(shape, order="F")
+    slope, intercept = header.get_slope_inter()
+    if slope is not None and (slope, intercept) != (1, 0):
+        voxels = voxels * np.float64(slope) + intercept
+    return header, voxels
+
+
+def _parse_header(block: bytes, name: str) -> Any:
+    for kind in (nb.Nifti1Header, nb.Nifti2Header):
+        for order, code in (("little", "<"), ("big", ">")):
+            if block[:4] != kind.sizeof_hdr.to_bytes(4, order):  # type: ignore[arg-type]
+                continue
+            if len(block) < kind.sizeof_hdr:
+                raise EOFError
+            header = kind(block[: kind.sizeof_hdr], endianness=code, check=False)
+            sizes = np.abs(header["pixdim"][1:4])
+            try:
+                header.check_fix(logger=_repairs)
+                header.get_slope_inter()
+                header.get_data_shape()
+                header.get_data_offset()
+            except (HeaderDataError, ValueError, OverflowError) as error:
+                raise BadDataError(f"{name} has a bad header: {error}. {_FETCH_AGAIN}") from error
+            header["pixdim"][1:4] = sizes  # nibabel turns a size of 0 into a believable 1
+            return header
+    raise BadDataError(f"{name} is not a NIfTI image. Convert the scan with dcm2niix.")
+
+
+def _checked_shape(shape: tuple[int, ...], dtype: np.dtype, name: str) -> tuple[int, ...]:
+    shape = tuple(int(size) for size in shape)
+    described = " x ".join(map(str, shape))
+    if dtype.kind == "c":
+        raise BadDataError(f"{name} holds complex numbers. Give the magnitude image.")
+    if dtype.kind not in "biuf" or dtype.itemsize == 0:
+        kind = "colours (RGB)" if dtype.names else "voxels of an unknown type"
+        raise BadDataError(f"{name} holds {kind}. Give an image with one intensity per voxel.")
+    if min(shape, default=0) < 1:
+        raise BadDataError(f"{name} has a bad header: its shape is {described}. {_FETCH_AGAIN}")
+    if (volumes := math.prod(shape[3:])) > 1:
+        raise BadDataError(
+            f"{name} is 4D: it holds {volumes} volumes, where one is needed. "
+            "Is it a time series under the wrong name? If not, save one volume or their mean."
+        )
+    if len(shape) < 3 or min(shape[:3]) < MIN_SLICES:
+        raise BadDataError(
+            f"{name} is 2D, or nearly ({described} voxels). Give a 3D image of the whole brain."
+        )
+    if math.prod(shape) > MAX_VOXELS:
+        raise BadDataError(
+            f"{name} claims {described} voxels, above the limit of {MAX_VOXELS:,}. "
+            "If its header is right, crop it or resample it; if not, convert it again."
+        )
+    return shape[:3]

@@ -1,0 +1,51 @@
+"""Arrays as NIfTI, on the grid that they came from."""
+
+from pathlib import Path
+from typing import Any
+
+import nibabel as nb
+import numpy as np
+from isal import igzip
+
+from bids_mrfseg.atomic import replacing
+from bids_mrfseg.images.reading import Scan
+from bids_mrfseg.volume import Volume
+
+
+def image_like(array: np.ndarray, like: Scan) -> nb.Nifti1Image:
+    """Give an array on the scan's Volume the axis order, shape and affine of the scan's file."""
+    if array.shape != like.volume.data.shape:
+        raise ValueError(f"An array of shape {array.shape} is not on the grid of {like.name}")
+    header = like.grid.header
+    kind = nb.Nifti2Image if isinstance(header, nb.Nifti2Header) else nb.Nifti1Image
+    data = like.grid.to_native(_storable(array))
+    return kind(data, header.get_best_affine(), header, dtype=data.dtype)
+
+
+def write_like(array: np.ndarray, like: Scan, path: Path) -> None:
+    _save(image_like(array, like), Path(path))
+
+
+def write_volume(volume: Volume, path: Path) -> None:
+    image = nb.Nifti1Image(_storable(volume.data), volume.affine)
+    image.set_qform(volume.affine, code="aligned")
+    image.header.set_xyzt_units("mm")
+    _save(image, Path(path))
+
+
+def _storable(array: np.ndarray) -> np.ndarray:
+    if array.dtype == bool:
+        return array.astype(np.uint8)
+    if array.dtype.kind == "f":
+        return array.astype(np.float32, copy=False)
+    return array.astype(np.int32) if array.dtype.itemsize == 8 else array
+
+
+def _save(image: Any, path: Path) -> None:
+    with replacing(path) as temporary, temporary.open("wb") as file:
+        if path.suffix != ".gz":
+            image.to_stream(file)
+            return
+        # With no name and no time in the gzip header, equal voxels give equal files.
+        with igzip.IGzipFile("", "wb", compresslevel=1, fileobj=file, mtime=0) as compressed:
+            image.to_stream(compressed)

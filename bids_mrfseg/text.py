@@ -1,0 +1,199 @@
+"""The one reader and writer of JSON, TOML and tables, as editors and spreadsheets save them."""
+
+import codecs
+import csv
+import io
+import json
+import logging
+import math
+import re
+import tomllib
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from bids_mrfseg.atomic import replacing
+from bids_mrfseg.errors import BadDataError
+from bids_mrfseg.files import open_input
+
+logger = logging.getLogger(__name__)
+
+Row = dict[str, str | None]
+
+# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_DELIMITERS = "\t;,|"
+_MISSING = {"", "n/a", "na", "nan", "#n/a"}
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+_DECIMAL_COMMA = re.compile(r"[+-]?\d+(,\d+)?")
+_MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+
+
+def read_text(path: Path | str) -> str:
+    """Decode UTF-8, UTF-16, UTF-32 or, with a warning, Windows-1252. Lines end in a newline."""
+    with open_input(Path(path)) as file:
+        content = file.read()
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in content[:2]:
+        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
+    try:
+        text = content.decode(encoding)
+    except UnicodeDecodeError as error:
+        if encoding != "utf-8" or b"\0" in content:
+            raise BadDataError(f"{path} is not text, or is cut short. Save it as UTF-8.") from error
+        logger.warning(
+            "%s is not UTF-8, and was read as Windows-1252. If its accents come out wrong, "
+            "save it as UTF-8.",
+            path,
+        )
+        text = content.decode("cp1252", errors="replace")
+    return re.sub(r"\r+\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
+
+
+def read_json(path: Path | str) -> dict[str, Any]:
+    """Read a file that holds one JSON object."""
+
+    def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        fields = dict(pairs)
+        if len(fields) < len(pairs):
+            for name, value in pairs:
+                if fields[name] is not value and fields[name] != value:
+                    raise BadDataError(f"{path} gives two values for {name!r}. Keep one.")
+        return fields
+
+    try:
+        content = json.loads(read_text(path), object_pairs_hook=without_repeats)
+    except json.JSONDecodeError as error:
+        raise BadDataError(
+            f"{path} is not valid JSON: {error.msg} at line {error.lineno}, column {error.colno}. "
+            "Correct it there."
+        ) from error
+    if not isinstance(content, dict):
+        raise BadDataError(f'{path} must hold one JSON object, such as {{"name": "value"}}.')
+    return content
+
+
+def read_toml(path: Path | str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        raise BadDataError(f"{path} is not valid TOML: {error}. Correct it there.") from error
+
+
+def read_table(path: Path | str, key: str | None = None) -> list[Row]:
+    """Read a table whose cells are parted by tabs, semicolons, commas or bars.
+
+    Cells are trimmed, blank rows are dropped, a missing value is None, and a column of numbers with
+    decimal commas gets points. `key` names a column that must be there: it is found in any letter
+    case, comes back spelled as asked, and lets a title above the header be passed over.
+    """
+    lines = read_text(path).split("\n")
+    start, delimiter = _find_header(path, lines, key)
+    body = io.StringIO("\n".join(lines[start:]))
+    reader = csv.reader(body, delimiter=delimiter, skipinitialspace=True)
+    try:
+        records = [(start + reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
+    except csv.Error as error:
+        raise BadDataError(f"{path} is not a table: {error}. Save it as TSV.") from error
+    header = [key if key and _fold(name) == _fold(key) else name for name in records[0][1]]
+    if repeated := [name for name in header if name and header.count(name) > 1]:
+        raise BadDataError(f"{path} has two columns named {repeated[0]!r}. Rename one.")
+    rows: list[Row] = []
+    for line, cells in records[1:]:
+        if not any(cells) or cells == records[0][1]:
+            continue
+        if any(cells[len(header) :]):
+            raise BadDataError(
+                f"{path} has {len(cells)} cells on line {line}, but {len(header)} columns. "
+                "Correct that line."
+            )
+        if any("\n" in cell and cell.count(delimiter) >= max(len(header) - 1, 1) for cell in cells):
+            raise BadDataError(f"{path} has a quotation mark left open by line {line}. Close it.")
+        values = [None if cell.lower() in _MISSING else cell for cell in cells]
+        values += [None] * (len(header) - len(values))
+        rows.append({name: value for name, value in zip(header, values, strict=False) if name})
+    for name in filter(None, header):
+        _use_decimal_points(rows, name)
+    return rows
+
+
+def _fold(name: str) -> str:
+    return re.sub(r"[\s_\"-]", "", name).lower()
+
+
+def _find_header(path: Path | str, lines: list[str], key: str | None) -> tuple[int, str]:
+    for number, line in enumerate(lines):
+        if not line.strip(_DELIMITERS + " ") or line.lower().startswith("sep="):
+            continue
+        delimiter = "\t" if "\t" in line else max(_DELIMITERS, key=line.count)
+        if key is None or _fold(key) in map(_fold, line.split(delimiter)):
+            return number, delimiter
+    wanted = f"no column named {key}" if key else "no header"
+    raise BadDataError(f"{path} has {wanted}. Name the columns on its first line, parted by tabs.")
+
+
+def _use_decimal_points(rows: list[Row], name: str) -> None:
+    cells = [cell for row in rows if (cell := row[name])]
+    if not all(map(_DECIMAL_COMMA.fullmatch, cells)):
+        return
+    # 1,234 could be either of two numbers, so a column with only such commas stays text.
+    if any("," in cell and not _MAYBE_THOUSANDS.fullmatch(cell) for cell in cells):
+        for row in rows:
+            if cell := row[name]:
+                row[name] = cell.replace(",", ".")
+
+
+def write_text(path: Path, text: str) -> None:
+    with replacing(path) as temporary:
+        temporary.write_bytes(text.encode("utf-8", errors="replace"))
+
+
+def write_json(path: Path, content: Mapping[str, Any]) -> None:
+    """Write strict JSON: NumPy's values become plain ones, and NaN and infinity become null."""
+    write_text(path, json.dumps(plain(content), indent=2, ensure_ascii=False) + "\n")
+
+
+def plain(value: Any) -> Any:
+    """The value as it would come back from a JSON file."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(name): plain(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return str(value) if isinstance(value, Path) else value
+
+
+def format_table(columns: Sequence[str], rows: Iterable[Sequence[Any] | Mapping[str, Any]]) -> str:
+    """A TSV with n/a for what is missing, and no cell that a spreadsheet would run as a formula."""
+    text = io.StringIO()
+    writer = csv.writer(text, delimiter="\t", lineterminator="\n")
+    writer.writerow(map(_cell, columns))
+    for row in rows:
+        writer.writerow(map(_cell, map(row.get, columns) if isinstance(row, Mapping) else row))
+    return text.getvalue()
+
+
+def write_table(
+    path: Path, columns: Sequence[str], rows: Iterable[Sequence[Any] | Mapping[str, Any]]
+) -> None:
+    write_text(path, format_table(columns, rows))
+
+
+def _cell(value: Any) -> str:
+    value = plain(value)
+    if value is None:
+        return "n/a"
+    if not isinstance(value, str):
+        return str(value).lower() if isinstance(value, bool) else str(value)
+    text = " ".join(value.split())
+    if text.startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(text):
+        return f"'{text}"
+    return text or "n/a"
