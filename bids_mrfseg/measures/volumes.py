@@ -1,0 +1,59 @@
+"""Tissue volumes by region: the rows of morph.tsv."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bids_mrfseg.tissue import CEREBELLUM, Region, Tissue
+
+REGIONS: dict[str, tuple[Region, ...]] = {
+    "brain": tuple(Region),
+    "cerebrum": (Region.CEREBRUM,),
+    "brainstem": (Region.BRAINSTEM,),
+    "cerebellum": CEREBELLUM,
+    "cerebellum_left": (Region.CEREBELLUM_LEFT,),
+    "cerebellum_right": (Region.CEREBELLUM_RIGHT,),
+    "cerebellum_vermis": (Region.VERMIS,),
+}
+INTRACRANIAL = ("intracranial", "total")
+LESION = ("brain", "lesion")
+
+
+@dataclass(frozen=True)
+class VolumeRow:
+    region: str
+    tissue: str
+    volume_ml: float
+
+
+def measure_volumes(
+    fractions: np.ndarray,
+    mask: np.ndarray,
+    regions: np.ndarray,
+    voxel_ml: float,
+    intracranial_ml: float,
+    lesion: np.ndarray | None = None,
+) -> list[VolumeRow]:
+    """Sum the tissue fractions in each region, to the microlitre.
+
+    Parameters
+    ----------
+    fractions : (3, voxels) array, packed by `mask`
+    mask : 3D bool array of the voxels that were classified, so without the lesion
+    regions : 3D array of `Region` values
+    lesion : 3D bool array, whose whole volume gets a row of its own
+    """
+    region_of_voxel = regions[mask]
+    voxels = {
+        tissue: np.bincount(region_of_voxel, fractions[tissue.row], minlength=len(Region) + 1)
+        for tissue in Tissue
+    }
+    volumes = {
+        (name, tissue.name): voxels[tissue][list(parts)].sum() * voxel_ml
+        for name, parts in REGIONS.items()
+        for tissue in Tissue
+    }
+    volumes[INTRACRANIAL] = intracranial_ml
+    if lesion is not None:
+        volumes[LESION] = np.count_nonzero(lesion) * voxel_ml
+    return [VolumeRow(*key, round(float(ml), 3)) for key, ml in volumes.items()]
