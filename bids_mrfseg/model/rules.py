@@ -21,6 +21,16 @@ def conflicts(model: Any) -> Iterator[str]:
     """A sentence for each way in which the parts of a `Model` contradict each other."""
     yield from _intensity_conflicts(model)
     yield from _field_conflicts(model)
+    if model.start == "atlas" and model.classes > 3:
+        yield 'The atlas knows three tissues; start more classes from "kmeans" or "mixture".'
+    if model.cerebellum == "refit":
+        if model.potential == "planar" or model.partial_volume != "none":
+            why = "the planar potential and mixed classes know of all three tissues"
+            yield from _needs(model, 'cerebellum = "refit"', why, cerebellum_classes=3)
+        if isinstance(model.beta, tuple):
+            why = "the list of betas serves both fits"
+            same = {"cerebellum_classes": model.classes, "non_brain": False}
+            yield from _needs(model, 'cerebellum = "refit"', why, **same)
     if model.partial_volume != "none":
         yield from _needs(
             model,

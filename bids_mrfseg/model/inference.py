@@ -1,0 +1,105 @@
+"""The E-step over all voxels: a sweep that updates the labels, or a look that leaves them alone."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bids_mrfseg.kernels import over_ranges
+from bids_mrfseg.model import sweep
+from bids_mrfseg.model.field import MarkovField
+from bids_mrfseg.model.mixture import Mixture
+from bids_mrfseg.model.sweep import Sums
+from bids_mrfseg.model.voxels import NO_ROWS, NOTHING, Group, Voxels
+
+_MODES = {"mean_field": sweep.MEAN_FIELD, "icm": sweep.ICM, "gibbs": sweep.GIBBS}
+_SITES_IN_A_PIECE = 1 << 14  # fewer are not worth handing to a thread
+
+
+@dataclass(frozen=True)
+class View:
+    """What the model makes of some sites, given their neighbours."""
+
+    shares: np.ndarray  # (components, sites)
+    posterior: np.ndarray  # (classes, sites)
+    evidence: np.ndarray  # the log density of each site
+    sums: Sums
+
+    @property
+    def log_likelihood(self) -> float:
+        return float(self.evidence.mean(dtype=float))
+
+
+def observe(group: Group, mixture: Mixture, field: MarkovField, state: np.ndarray) -> View:
+    shares = np.empty((len(mixture.means), len(group)), np.float32)
+    evidence = np.empty(len(group), np.float32)
+    everything = (range(len(group)),)
+    sums = _visit(
+        group, everything, mixture, field, state, sweep.OBSERVE, NOTHING, shares, evidence
+    )
+    posterior = mixture.membership.T.astype(np.float32) @ shares
+    return View(shares, posterior, evidence, sums)
+
+
+def update(
+    inference: str,
+    voxels: Voxels,
+    mixture: Mixture,
+    field: MarkovField,
+    state: np.ndarray,
+    rng: np.random.Generator,
+) -> Sums:
+    """Update the state once, and sum the statistics of the posteriors that did it."""
+    if inference == "graph_cut":
+        if len(field.betas):
+            _cut(voxels, mixture, field, state)
+        inference = "icm"  # which keeps a minimum as it is, and gives its posteriors
+    chance = rng.random(len(voxels.whole), np.float32) if inference == "gibbs" else NOTHING
+    mode, sets = _MODES[inference], voxels.coding_sets
+    return _visit(voxels.whole, sets, mixture, field, state, mode, chance, NO_ROWS, NOTHING)
+
+
+def neighbour_counts(group: Group, field: MarkovField, state: np.ndarray) -> np.ndarray:
+    """(groups of directions, classes, sites): Chan's u."""
+    counts = np.empty((len(field.group_ends), state.shape[1], len(group)), np.float32)
+    sweep.count_neighbours(0, len(group), group.sites, field.potentials(), state, counts)
+    return counts[:, : len(field.unary)]
+
+
+def _visit(
+    group: Group,
+    coding_sets: tuple[range, ...],
+    mixture: Mixture,
+    field: MarkovField,
+    *arrays: np.ndarray | int,
+) -> Sums:
+    components, channels = mixture.means.shape
+    arguments = (group.sites, mixture.densities(), field.potentials(), *arrays)
+    pieces: list[Sums] = []
+    for sites in coding_sets:
+
+        def visit(start: int, stop: int, first: int = sites.start) -> Sums:
+            sums = Sums(
+                np.zeros((components, 4)), np.zeros((components, channels + 1, channels + 1))
+            )
+            sweep.visit(first + start, first + stop, *arguments, sums)
+            return sums
+
+        # Voxels of one coding set are never neighbours, so they update in parallel (Besag 1974).
+        pieces += over_ranges(visit, len(sites), min(max(len(sites) // _SITES_IN_A_PIECE, 1), 8))
+    return Sums(*(np.sum(parts, axis=0) for parts in zip(*pieces, strict=True)))
+
+
+def _cut(voxels: Voxels, mixture: Mixture, field: MarkovField, state: np.ndarray) -> None:
+    from bids_mrfseg.model.expansion import expand
+
+    sites, classes = voxels.whole.sites, len(field.unary)
+    posterior = observe(voxels.whole, mixture, field.without_neighbours(), state).posterior
+    inside = sites.neighbours < len(voxels.whole)
+    weights = np.float32(field.betas[0]) * field.weights * inside
+    if len(sites.edges):
+        weights *= sites.edges
+    neighbours = np.where(inside, sites.neighbours.view(np.int32), np.int32(-1))
+    labels = state[:-1, :classes].argmax(axis=1).astype(np.uint8)
+    costs = -np.log(np.maximum(posterior, 1e-30))
+    labels = expand(costs, labels, neighbours, weights, voxels.lattice.opposite)
+    state[:-1] = np.eye(state.shape[1], dtype=np.float32)[labels]

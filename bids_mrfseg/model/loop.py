@@ -1,0 +1,94 @@
+"""The one EM loop."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bids_mrfseg.model import estimators
+from bids_mrfseg.model.bias import BiasField
+from bids_mrfseg.model.field import MarkovField
+from bids_mrfseg.model.inference import View, neighbour_counts, observe, update
+from bids_mrfseg.model.mixture import Mixture
+from bids_mrfseg.model.spec import Model
+from bids_mrfseg.model.voxels import Voxels
+
+
+@dataclass(frozen=True)
+class Estimate:
+    mixture: Mixture
+    field: MarkovField
+    bias: BiasField | None
+    changes: tuple[float, ...] = ()  # the share of the voxels that changed class, by iteration
+    log_likelihoods: tuple[float, ...] = ()
+    converged: bool = False
+
+
+def iterate(
+    model: Model, voxels: Voxels, start: Estimate, state: np.ndarray, rng: np.random.Generator
+) -> Estimate:
+    """Run EM from `start`. The state and the voxels' corrected values are updated in place."""
+    mixture, field, bias = start.mixture, start.field, start.bias
+    changes, log_likelihoods, previous = [], [], None
+    for _ in range(model.max_iterations):
+        sums = update(model.inference, voxels, mixture, field, state, rng)
+        view = observe(voxels.sample, mixture, field, state)
+        if bias is not None:
+            bias = bias.refit(voxels.sample.sites, mixture, view.shares)
+            voxels.correct(bias)
+        field = refit_field(model, field, voxels, view, state, sums.t1w[:, 0] @ mixture.membership)
+        mixture = mixture.refit(sums)
+
+        changes.append(1.0 if previous is None else _change(model, previous, view.posterior))
+        log_likelihoods.append(view.log_likelihood)
+        previous = view.posterior
+        if changes[-1] < model.tolerance:
+            break
+    converged = changes[-1] < model.tolerance
+    return Estimate(mixture, field, bias, tuple(changes), tuple(log_likelihoods), converged)
+
+
+def refit_field(
+    model: Model,
+    field: MarkovField,
+    voxels: Voxels,
+    view: View,
+    state: np.ndarray,
+    class_counts: np.ndarray,
+) -> MarkovField:
+    if model.alpha == "proportions":
+        field = field.with_proportions(class_counts)
+    if not isinstance(model.beta, str) or not field.names:
+        return field
+    free_alpha, sample = model.alpha == "free", voxels.sample
+    if model.beta == "least_squares" and not estimators.is_singular(field):
+        drawn = _drawn(state) if model.inference == "mean_field" else state
+        labels = drawn[voxels.chosen].argmax(axis=1)
+        counts = neighbour_counts(sample, field, drawn)
+        fitted = estimators.least_squares(field, counts, labels, free_alpha)
+        if not estimators.is_singular(fitted):
+            return fitted
+        field = replace(field, notes=fitted.notes)
+    counts = neighbour_counts(sample, field, state)
+    return estimators.maximise_pseudolikelihood(
+        field, counts, view.posterior, sample.sites.log_prior, free_alpha
+    )
+
+
+def _drawn(state: np.ndarray) -> np.ndarray:
+    """Hard labels whose expected histogram is the soft one (Van Leemput 1999, 2.2).
+
+    The dice fall the same way at each iteration, so that the estimate can settle.
+    """
+    chance = np.random.default_rng(0).random(len(state), np.float32)
+    drawn = np.empty_like(state)
+    for k in range(state.shape[1]):
+        drawn[:, k] = (chance >= 0) & (chance < state[:, k])
+        chance -= state[:, k]
+    return drawn
+
+
+def _change(model: Model, before: np.ndarray, after: np.ndarray) -> float:
+    moved = after - before
+    if model.inference == "gibbs":  # a sampler never rests, so only its net drift can vanish
+        moved = moved.mean(axis=1, keepdims=True)
+    return float(np.abs(moved).sum(dtype=float)) / (2 * moved.shape[1])

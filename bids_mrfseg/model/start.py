@@ -1,0 +1,118 @@
+"""Where EM starts: the atlas, k-means++, a plain mixture or an AKM library. All use the sample."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bids_mrfseg.model.bias import BiasField
+from bids_mrfseg.model.field import no_field
+from bids_mrfseg.model.inference import observe
+from bids_mrfseg.model.loop import Estimate, iterate
+from bids_mrfseg.model.mixture import VARIANCE_FLOOR, Mixture, NearestMean, from_shares
+from bids_mrfseg.model.spec import Model
+from bids_mrfseg.model.sweep import blank_state
+from bids_mrfseg.model.voxels import NO_ROWS, Voxels
+from bids_mrfseg.tissue import Tissue
+
+_SEEDINGS = 6
+_BY_BRIGHTNESS = (Tissue.CSF, Tissue.GM, Tissue.WM)
+
+
+def fit_sample(
+    voxels: Voxels, start: Estimate, rng: np.random.Generator, method: str = "gmm", **parts: Any
+) -> Estimate:
+    """Run the loop on the sample alone and without neighbours, which costs next to nothing."""
+    state = blank_state(len(voxels.sample), len(start.field.unary))
+    return iterate(Model.named(method, **parts), voxels.sample_alone(), start, state, rng)
+
+
+def atlas_start(voxels: Voxels, priors: np.ndarray) -> Mixture:
+    """One Gaussian for each row of the sample's priors (Van Leemput 1999, 2.3)."""
+    return from_shares(voxels.sample.sites, priors / np.maximum(priors.sum(axis=0), 1e-6))
+
+
+def kmeans_start(
+    voxels: Voxels, classes: int, rng: np.random.Generator
+) -> tuple[Mixture, tuple[Tissue, ...]]:
+    """One Gaussian for each cluster, and its tissue; GM, WM and CSF come first."""
+    clusters = _clusters(voxels, classes, rng)
+    brightness = clusters.means[:, 0]
+    if classes <= len(Tissue):
+        tissues = list(_BY_BRIGHTNESS[-classes:])
+    else:
+        centres = _clusters(voxels, len(Tissue), rng).means[:, 0]
+        tissues = [_BY_BRIGHTNESS[i] for i in np.abs(brightness[:, None] - centres).argmin(axis=1)]
+        tissues[0], tissues[-1] = Tissue.CSF, Tissue.WM
+        tissues[1 + int(np.abs(brightness[1:-1] - centres[1]).argmin())] = Tissue.GM
+    order = sorted(range(classes), key=lambda k: (tissues[k] in tissues[:k], tissues[k]))
+    mixture = replace(
+        clusters, means=clusters.means[order], covariances=clusters.covariances[order]
+    )
+    return mixture, tuple(tissues[k] for k in order)
+
+
+def plain_mixture(
+    voxels: Voxels, mixture: Mixture, bias: BiasField | None, rng: np.random.Generator
+) -> Estimate:
+    """The mixture without an MRF (Chan 2018, 3.3.3), with the model's own atlas and bias field."""
+    alpha = "none" if len(voxels.sample.sites.log_prior) else "proportions"
+    start = Estimate(mixture, no_field(mixture.membership.shape[1]), bias)
+    return fit_sample(voxels, start, rng, alpha=alpha)
+
+
+def split_classes(voxels: Voxels, start: Estimate, components: int) -> Mixture:
+    """Share each class's voxels among several Gaussians, from the darkest to the brightest."""
+    sites, classes = voxels.sample.sites, len(start.field.unary)
+    posterior = observe(
+        voxels.sample, start.mixture, start.field, blank_state(0, classes)
+    ).posterior
+    order = np.argsort(sites.values[0], kind="stable")
+    rank = np.empty_like(posterior)
+    rank[:, order] = np.cumsum(posterior[:, order], axis=1, dtype=float)
+    rank /= np.maximum(rank.max(axis=1, keepdims=True), 1e-6)
+    part = np.minimum(rank * components, components - 1).astype(int)
+    shares = [posterior[k] * (part[k] == c) for k in range(classes) for c in range(components)]
+    return from_shares(sites, np.array(shares), np.eye(classes).repeat(components, axis=0))
+
+
+def library_start(voxels: Voxels, tissues: Sequence[Tissue], *parameters: np.ndarray) -> Estimate:
+    """The start that a library's weights, means and variances of the T1w give."""
+    weights, means, variances = (np.asarray(p, float) for p in parameters)
+    sites = voxels.sample.sites
+    variances = np.maximum(variances, VARIANCE_FLOOR)[:, None]
+    scores = -((sites.values[0] - means[:, None]) ** 2) / (2 * variances)
+    shares = np.exp(scores - scores.max(axis=0)) * weights[:, None] / np.sqrt(variances)
+    membership = np.eye(len(Tissue))[[tissue.row for tissue in tissues]]
+    mixture = from_shares(sites, shares / np.maximum(shares.sum(axis=0), 1e-300), membership)
+    return Estimate(mixture, no_field(len(Tissue)).with_proportions(weights @ membership), None)
+
+
+def _clusters(voxels: Voxels, count: int, rng: np.random.Generator) -> Mixture:
+    """Gaussians on the clusters of k-means, darkest first, from the best of several seedings."""
+    # The T1w alone decides, since it names the tissues; and vessels or fat must seed no cluster.
+    sites = voxels.sample.sites
+    t1w = np.minimum(sites.values[:1], np.percentile(sites.values[0], 98), dtype=np.float32)
+    alone = replace(voxels, sample=voxels.sample.with_sites(values=t1w, log_prior=NO_ROWS))
+    fits = []
+    for _ in range(_SEEDINGS):
+        seeds = _plus_plus(t1w[0], count, rng)[:, None]
+        spheres = np.full((count, 1, 1), 0.01)
+        start = Estimate(
+            NearestMean(np.eye(count), np.ones(count), seeds, spheres), no_field(count), None
+        )
+        fits.append(fit_sample(alone, start, rng, "kmeans", max_iterations=30).mixture)
+    centres = np.sort(min(fits, key=lambda fit: fit.covariances[0, 0, 0]).means[:, 0])
+    nearest = np.abs(t1w - centres[:, None]).argmin(axis=0)
+    return from_shares(sites, nearest == np.arange(count)[:, None])
+
+
+def _plus_plus(values: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Seeds drawn by their squared distance from those before (Arthur and Vassilvitskii 2007)."""
+    seeds = np.empty(count)
+    squares = np.ones(len(values))
+    for index in range(count):
+        seeds[index] = rng.choice(values, p=squares / squares.sum())
+        squares = np.minimum(squares if index else np.inf, (values - seeds[index]) ** 2 + 1e-12)
+    return seeds

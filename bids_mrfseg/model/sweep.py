@@ -1,0 +1,302 @@
+"""The compiled E-step: neighbours, likelihood, posterior and sufficient statistics in one pass.
+
+Sites go through in blocks that stay in the first-level cache, so that every loop but the one that
+gathers the neighbours is a plain loop over a row, which the compiler turns into vector code.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bids_mrfseg.kernels import inline, kernel
+
+OBSERVE, MEAN_FIELD, ICM, GIBBS = range(4)
+
+_BLOCK = 512
+_ZERO, _HALF, _ONE = np.float32(0), np.float32(0.5), np.float32(1)
+
+
+class Sites(NamedTuple):
+    """What is known of each site. An array marked optional may be empty. All are float32."""
+
+    values: np.ndarray  # (channels, sites), bias-corrected
+    complete: np.ndarray  # 1 where every channel has data, 0 where the T1w decides alone
+    trusted: np.ndarray  # optional: the weight in the M-step
+    log_prior: np.ndarray  # optional: (classes, sites)
+    neighbours: np.ndarray  # (sites, directions) uint32 rows of the state
+    edges: np.ndarray  # optional: (sites, directions)
+
+
+class Densities(NamedTuple):
+    """A mixture's components."""
+
+    means: np.ndarray  # (components, channels)
+    whitening: np.ndarray  # (components, channels, channels): the inverse Cholesky factors
+    constants: np.ndarray  # (components, 3) logs: weight and T1w, other channels, weight alone
+    membership: np.ndarray  # (components, classes): each row sums to 1
+    rayleigh: np.ndarray  # (components,) bool
+    degrees_of_freedom: np.float32  # 0 for Gaussians
+    sharpness: np.float32  # 1 for posteriors; a large one gives all to the likeliest component
+
+
+class Potentials(NamedTuple):
+    """An MRF. A class's log prior is `unary + coupling @ counts`, summed over the groups."""
+
+    unary: np.ndarray  # (classes,)
+    coupling: np.ndarray  # (groups, classes, classes)
+    group_ends: np.ndarray  # (groups,) int64: where each group of directions stops
+    weights: np.ndarray  # (directions,)
+
+
+class Sums(NamedTuple):
+    """Sufficient statistics of each component, in float64."""
+
+    t1w: np.ndarray  # (components, 4): the count, then the weighted sums of 1, y and y²
+    joint: np.ndarray  # (components, channels + 1, channels + 1): of (1, y)(1, y)ᵀ where complete
+
+
+def blank_state(sites: int, classes: int) -> np.ndarray:
+    """Each site's share in each class, in threes, and a last row of zeros for outside the mask."""
+    return np.zeros((sites + 1, -(-classes // 3) * 3), np.float32)
+
+
+@inline
+def exp32(x: np.float32) -> np.float32:
+    """exp to 6 digits, in operations that have vector instructions. It never goes subnormal."""
+    x = x if x > np.float32(-60) else np.float32(-60)
+    power = x * np.float32(1.4426950408889634)
+    whole = np.floor(power + _HALF)
+    r = (power - whole) * np.float32(0.6931471805599453)
+    series = np.float32(1 / 24) + r * (np.float32(1 / 120) + r * np.float32(1 / 720))
+    series = _ONE + r * (_ONE + r * (_HALF + r * (np.float32(1 / 6) + r * series)))
+    return series * np.int32((np.int32(whole) + 127) << 23).view(np.float32)
+
+
+@kernel
+def count_neighbours(
+    first: int, size: int, sites: Sites, mrf: Potentials, state: np.ndarray, counts: np.ndarray
+) -> None:
+    """Fill `counts[group, class, :size]` with the weighted shares of the sites' neighbours."""
+    neighbours, edges, weights = sites.neighbours[first:], sites.edges[first:], mrf.weights
+    weighted = len(edges) > 0
+    begin = np.uint64(0)
+    for group in range(len(mrf.group_ends)):
+        end = np.uint64(mrf.group_ends[group])
+        for three in range(state.shape[1] // 3):
+            k = 3 * three
+            for i in range(size):
+                a = b = c = _ZERO
+                d = begin
+                while d < end:
+                    weight = weights[d] * edges[i, d] if weighted else weights[d]
+                    other = neighbours[i, d]
+                    a += weight * state[other, k]
+                    b += weight * state[other, k + 1]
+                    c += weight * state[other, k + 2]
+                    d += np.uint64(1)
+                counts[group, k, i], counts[group, k + 1, i], counts[group, k + 2, i] = a, b, c
+        begin = end
+
+
+@inline
+def _fill(row: np.ndarray, value: np.float32, size: int) -> None:
+    for i in range(size):
+        row[i] = value
+
+
+@inline
+def _add(row: np.ndarray, factor: np.float32, other: np.ndarray, size: int) -> None:
+    if factor != 0:
+        for i in range(size):
+            row[i] += factor * other[i]
+
+
+@kernel
+def _normalise(
+    score: np.ndarray, sharpness: np.float32, top: np.ndarray, total: np.ndarray, size: int
+) -> None:
+    """Turn log scores into shares. The log of their sum is `top + log(total)`."""
+    for i in range(size):
+        top[i], total[i] = score[0, i], _ZERO
+    for c in range(1, len(score)):
+        for i in range(size):
+            top[i] = score[c, i] if score[c, i] > top[i] else top[i]
+    for c in range(len(score)):
+        for i in range(size):
+            share = exp32((score[c, i] - top[i]) * sharpness)
+            score[c, i] = share
+            total[i] += share
+    for c in range(len(score)):
+        for i in range(size):
+            score[c, i] /= total[i]
+
+
+@kernel
+def _log_likelihood(
+    first: int,
+    size: int,
+    sites: Sites,
+    mixture: Densities,
+    score: np.ndarray,
+    pull: np.ndarray,
+    residual: np.ndarray,
+) -> None:
+    """Fill `score`, and for Student's t `pull`: how hard each site draws the component's mean."""
+    channels, nu = len(sites.values), mixture.degrees_of_freedom
+    t1w, complete = sites.values[0, first:], sites.complete[first:]
+    for c in range(len(score)):
+        mean, scale = mixture.means[c, 0], mixture.whitening[c, 0, 0]
+        own, added = mixture.constants[c, 0], mixture.constants[c, 1]
+        for i in range(size):
+            z = (t1w[i] - mean) * scale
+            score[c, i] = z * z
+        for a in range(1, channels):
+            _fill(residual, _ZERO, size)
+            for b in range(a + 1):
+                values = sites.values[b, first:]
+                mean, scale = mixture.means[c, b], mixture.whitening[c, a, b]
+                for i in range(size):
+                    residual[i] += (values[i] - mean) * scale
+            for i in range(size):
+                score[c, i] += complete[i] * residual[i] * residual[i]
+        if nu > 0 and not mixture.rayleigh[c]:
+            for i in range(size):
+                shape = nu + _ONE + complete[i] * np.float32(channels - 1)
+                pull[c, i] = shape / (nu + score[c, i])
+                score[c, i] = shape * math.log(_ONE + score[c, i] / nu)
+        for i in range(size):
+            score[c, i] = own - _HALF * score[c, i]
+        if channels > 1:
+            _add(score[c], added, complete, size)
+        if mixture.rayleigh[c]:
+            for a in range(channels):
+                for i in range(size):
+                    if a == 0 or complete[i] > 0:
+                        score[c, i] += math.log(sites.values[a, first + i] + np.float32(1e-3))
+
+
+@kernel
+def _accumulate(
+    first: int,
+    size: int,
+    sites: Sites,
+    share: np.ndarray,
+    pull: np.ndarray,
+    weight: np.ndarray,
+    sums: Sums,
+) -> None:
+    channels, t1w, complete = len(sites.values), sites.values[0, first:], sites.complete[first:]
+    trusted = sites.trusted[first:]
+    for c in range(len(share)):
+        count = s0 = s1 = s2 = _ZERO
+        for i in range(size):
+            w = share[c, i] * trusted[i] if len(trusted) else share[c, i]
+            count += w
+            w *= pull[c, i]
+            weight[i] = w
+            s0 += w
+            s1 += w * t1w[i]
+            s2 += w * t1w[i] * t1w[i]
+        sums.t1w[c, 0] += count
+        sums.t1w[c, 1] += s0
+        sums.t1w[c, 2] += s1
+        sums.t1w[c, 3] += s2
+        for a in range(channels + 1 if channels > 1 else 0):
+            left = sites.values[a - 1, first:] if a else complete
+            for b in range(a + 1):
+                right = sites.values[b - 1, first:] if b else complete
+                total = _ZERO
+                for i in range(size):
+                    total += weight[i] * complete[i] * left[i] * right[i]
+                sums.joint[c, a, b] += total
+
+
+@kernel
+def _store(
+    size: int, posterior: np.ndarray, mode: int, chance: np.ndarray, state: np.ndarray
+) -> None:
+    classes = len(posterior)
+    if mode == MEAN_FIELD:
+        for k in range(classes):
+            for i in range(size):
+                state[i, k] = posterior[k, i]
+        return
+    for i in range(size):
+        label, best = 0, posterior[0, i]
+        for k in range(1, classes):
+            if mode == ICM:
+                label = k if posterior[k, i] > best else label
+                best = posterior[k, i] if posterior[k, i] > best else best
+            else:
+                label = k if chance[i] >= best else label
+                best += posterior[k, i]
+        for k in range(classes):
+            state[i, k] = _ONE if k == label else _ZERO
+
+
+@kernel
+def visit(
+    start: int,
+    stop: int,
+    sites: Sites,
+    mixture: Densities,
+    mrf: Potentials,
+    state: np.ndarray,
+    mode: int,
+    chance: np.ndarray,
+    shares: np.ndarray,
+    evidence: np.ndarray,
+    sums: Sums,
+) -> None:
+    """Classify sites `start` to `stop`, no two of them neighbours, and add them to `sums`.
+
+    OBSERVE leaves the state alone and fills `shares` (components, sites) and `evidence`, the log
+    density of each site given its neighbours. The other modes update the state; GIBBS needs a
+    uniform `chance` for each site.
+    """
+    components, classes = mixture.membership.shape
+    counts = np.empty((len(mrf.group_ends), state.shape[1], _BLOCK), np.float32)
+    by_class = np.empty((classes, _BLOCK), np.float32)
+    score = np.empty((components, _BLOCK), np.float32)
+    prior = np.empty((components, _BLOCK), np.float32)
+    pull = np.empty((components, _BLOCK), np.float32)
+    scratch = np.empty((2, _BLOCK), np.float32)
+    top, total = scratch[0], scratch[1]
+    for c in range(components):
+        _fill(pull[c], _ONE, len(top))
+
+    for first in range(start, stop, _BLOCK):
+        size = min(_BLOCK, stop - first)
+        count_neighbours(first, size, sites, mrf, state, counts)
+        _log_likelihood(first, size, sites, mixture, score, pull, top)
+        for k in range(classes):
+            _fill(by_class[k], mrf.unary[k], size)
+            if len(sites.log_prior):
+                _add(by_class[k], _ONE, sites.log_prior[k, first:], size)
+            for group in range(len(counts)):
+                for j in range(classes):
+                    _add(by_class[k], mrf.coupling[group, k, j], counts[group, j], size)
+            for c in range(components):
+                _add(score[c], mixture.membership[c, k], by_class[k], size)
+        _normalise(score, mixture.sharpness, top, total, size)
+
+        if mode == OBSERVE:
+            for i in range(size):
+                evidence[first + i] = top[i] + math.log(total[i])
+            for c in range(components):
+                _fill(prior[c], mixture.constants[c, 2], size)
+                for k in range(classes):
+                    _add(prior[c], mixture.membership[c, k], by_class[k], size)
+                for i in range(size):
+                    shares[c, first + i] = score[c, i]
+            _normalise(prior, _ONE, top, total, size)
+            for i in range(size):
+                evidence[first + i] -= top[i] + math.log(total[i])
+        else:
+            for k in range(classes):
+                _fill(by_class[k], _ZERO, size)
+                for c in range(components):
+                    _add(by_class[k], mixture.membership[c, k], score[c], size)
+            _store(size, by_class, mode, chance[first:], state[first:])
+        _accumulate(first, size, sites, score, pull, top, sums)

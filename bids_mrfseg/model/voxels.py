@@ -1,0 +1,126 @@
+"""A problem's voxels as the kernels want them, and the sample that the slower estimates use."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bids_mrfseg.model.bias import BiasField, Places, flat_field, locate
+from bids_mrfseg.model.edges import edge_weights
+from bids_mrfseg.model.lattice import Lattice, build_lattice
+from bids_mrfseg.model.problem import Problem
+from bids_mrfseg.model.spec import Model
+from bids_mrfseg.model.sweep import Sites
+
+NOTHING = np.empty(0, np.float32)
+NO_ROWS = np.empty((0, 0), np.float32)
+
+SAMPLE_SIZE = 1 << 15
+# A histogram of neighbourhoods, or a field for each slice, has many more unknowns.
+_LARGE_SAMPLE_SIZE = 1 << 18
+_BRIGHT_PERCENTILE = 90
+_CEILING = 4.0  # times the bright tissue: no tissue's value, and low enough for float32 sums
+
+
+@dataclass(frozen=True)
+class Group:
+    """Some sites. Their values are the raw ones, corrected in place for the current bias."""
+
+    sites: Sites
+    raw: np.ndarray
+    places: Places | None
+
+    def __len__(self) -> int:
+        return self.raw.shape[1]
+
+    def subset(self, chosen: np.ndarray) -> "Group":
+        def rows(array: np.ndarray, axis: int) -> np.ndarray:
+            return array.take(chosen, axis) if len(array) else array
+
+        sites = Sites(
+            *(rows(a, axis) for a, axis in zip(self.sites, (1, 0, 0, 1, 0, 0), strict=True))
+        )
+        return Group(sites, rows(self.raw, 1), self.places and self.places[chosen])
+
+    def with_sites(self, **changes: np.ndarray) -> "Group":
+        return replace(self, sites=self.sites._replace(**changes))
+
+    def correct(self, bias: BiasField) -> None:
+        assert self.places is not None
+        bias.correct(self.raw, self.places, self.sites.values)
+
+
+@dataclass(frozen=True)
+class Voxels:
+    lattice: Lattice
+    scales: np.ndarray  # what each channel was divided by
+    whole: Group
+    coding_sets: tuple[range, ...]
+    chosen: np.ndarray  # the sample's places in `whole`
+    sample: Group
+
+    def with_sites(self, **changes: np.ndarray) -> "Voxels":
+        whole = self.whole.with_sites(**changes)
+        return replace(self, whole=whole, sample=whole.subset(self.chosen))
+
+    def sample_alone(self) -> "Voxels":
+        """The sample in place of the whole, for a fit without neighbours."""
+        everything = np.arange(len(self.sample))
+        sets = (range(len(everything)),)
+        return replace(self, whole=self.sample, coding_sets=sets, chosen=everything)
+
+    def correct(self, bias: BiasField) -> None:
+        self.whole.correct(bias)
+        if self.sample is not self.whole:
+            self.sample.correct(bias)
+
+
+def gather(
+    problem: Problem, model: Model, rng: np.random.Generator
+) -> tuple[Voxels, BiasField | None]:
+    """The voxels, and a flat bias field if the model has one."""
+    slice_axis = _slice_axis(model, problem.spacing)
+    lattice = build_lattice(problem.mask, problem.spacing, model.neighbours, slice_axis)
+    per_slice = model.bias == "slices"
+    large = per_slice or model.beta == "least_squares"
+    chosen = _stratified(lattice.size, _LARGE_SAMPLE_SIZE if large else SAMPLE_SIZE, rng)
+
+    raw = np.stack([lattice.take(channel) for channel in problem.channels], dtype=np.float32)
+    complete = np.isfinite(raw).all(axis=0)
+    np.nan_to_num(raw, copy=False, posinf=0, neginf=0)
+    scales = np.array([_bright(values[chosen]) for values in raw])
+    raw /= scales[:, None].astype(np.float32)
+    raw.clip(0, _CEILING, out=raw)
+
+    places, bias = None, None
+    if model.bias != "none":
+        axes, places = locate(lattice, per_slice)
+        if per_slice:
+            chosen = chosen[np.argsort(places.lines[chosen], kind="stable")]
+        bias = flat_field(lattice, axes, places[chosen], model.bias_order, per_slice, len(raw))
+    edges = edge_weights(model.edge_weights, lattice.spread(raw[0]), lattice)
+    # An exact zero is a voxel that was blanked, not measured; a class would collapse onto them.
+    trusted = (raw[0] > 0).astype(np.float32)
+    sites = Sites(
+        raw.copy(), complete.astype(np.float32), trusted, NO_ROWS, lattice.neighbours, edges
+    )
+    whole = Group(sites, raw, places)
+    return Voxels(lattice, scales, whole, lattice.coding_sets, chosen, whole.subset(chosen)), bias
+
+
+def _slice_axis(model: Model, spacing: tuple[float, float, float]) -> int:
+    if model.slice_axis != "thickest":
+        return "xyz".index(model.slice_axis)
+    return int(np.argmax(np.array(spacing) * (1, 1, 1.01)))  # axial where the voxels are cubes
+
+
+def _stratified(size: int, count: int, rng: np.random.Generator) -> np.ndarray:
+    """One site from each of `count` equal runs: even cover, but no pattern to beat with the grid."""
+    if size <= count:
+        return np.arange(size)
+    bounds = np.linspace(0, size, count + 1).astype(np.int64)
+    return rng.integers(bounds[:-1], bounds[1:])
+
+
+def _bright(values: np.ndarray) -> float:
+    signal = values[values > 0]
+    return float(np.percentile(signal, _BRIGHT_PERCENTILE)) if signal.size else 1.0
