@@ -90,7 +90,8 @@ class BiasField:
         across, between, along = self.polynomials
         by_slice = self.coefficients[channel] * across[:, self.terms[:, 0]]
         planes = np.zeros((len(across), between.shape[1], along.shape[1]))
-        np.add.at(planes, (slice(None), self.terms[:, 1], self.terms[:, 2]), by_slice)
+        for (_, j, k), term in zip(self.terms, by_slice.T, strict=True):
+            planes[:, j, k] += term
         return (between @ planes).astype(np.float32)
 
 

@@ -28,7 +28,7 @@ def features(field: MarkovField, counts: np.ndarray, free_alpha: bool) -> np.nda
 def pseudolikelihood_derivatives(
     parameters: np.ndarray, terms: np.ndarray, offset: np.ndarray, posterior: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The gradient and the negative Hessian of Σ posterior · log softmax(offset + parameters · terms)."""
+    """Gradient and negative Hessian of Σ posterior · log softmax(offset + parameters · terms)."""
     rows = terms.reshape(len(terms), -1)
     prior = np.dot(parameters.astype(rows.dtype), rows).reshape(posterior.shape) + offset
     prior = np.exp(np.maximum(prior - prior.max(axis=0), -60))

@@ -130,7 +130,7 @@ def _with_intensity_model(
 def _with_non_brain(voxels: Voxels, estimate: Estimate) -> tuple[Voxels, Estimate]:
     """Add a class of two Gaussians and background noise (Van Leemput 1999, 2.4).
 
-    It is expected only near the edge of the mask; unconfined, it would take voxels from every tissue.
+    It is expected only near the edge of the mask; unconfined, it would rob every tissue.
     """
     lattice, sites, mixture = voxels.lattice, voxels.whole.sites, estimate.mixture
     inside = np.pad(lattice.mask[lattice.box], 1)

@@ -1,4 +1,4 @@
-"""Outlier rejection by trimming the voxels that are likely to hold two tissues (Woods 2011, 4.3)."""
+"""Outlier rejection by trimming voxels that are likely to hold two tissues (Woods 2011, 4.3)."""
 
 from dataclasses import replace
 

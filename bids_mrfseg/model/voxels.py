@@ -85,7 +85,7 @@ def gather(
     chosen = _stratified(lattice.size, _LARGE_SAMPLE_SIZE if large else SAMPLE_SIZE, rng)
 
     raw = np.stack([lattice.take(channel) for channel in problem.channels], dtype=np.float32)
-    complete = np.isfinite(raw).all(axis=0)
+    complete = np.asarray(np.isfinite(raw).all(axis=0))
     np.nan_to_num(raw, copy=False, posinf=0, neginf=0)
     scales = np.array([_bright(values[chosen]) for values in raw])
     raw /= scales[:, None].astype(np.float32)
@@ -114,7 +114,7 @@ def _slice_axis(model: Model, spacing: tuple[float, float, float]) -> int:
 
 
 def _stratified(size: int, count: int, rng: np.random.Generator) -> np.ndarray:
-    """One site from each of `count` equal runs: even cover, but no pattern to beat with the grid."""
+    """One site from each of `count` equal runs: even cover, and no pattern to alias."""
     if size <= count:
         return np.arange(size)
     bounds = np.linspace(0, size, count + 1).astype(np.int64)
