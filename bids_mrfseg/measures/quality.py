@@ -8,6 +8,7 @@ from scipy import ndimage
 
 from bids_mrfseg.flags import Flag
 from bids_mrfseg.measures.plausibility import check_volumes
+from bids_mrfseg.measures.robust import Spread
 from bids_mrfseg.measures.volumes import LESION, VolumeRow
 from bids_mrfseg.model.problem import Fit
 from bids_mrfseg.tissue import Region, Tissue
@@ -18,19 +19,12 @@ MIN_CNR = 1.0
 MAX_BIAS_RANGE = 3.0
 MIN_WM_DEPTH_EXCESS = 0.25
 FEWEST_VOXELS = 30
-MAD_TO_SD = 1.4826
 
 
 @dataclass(frozen=True)
 class Quality:
     measures: dict[str, float | None]  # None where one cannot be computed
     flags: tuple[Flag, ...]
-
-
-@dataclass(frozen=True)
-class _Intensity:
-    median: float
-    spread: float
 
 
 def assess(
@@ -48,7 +42,7 @@ def assess(
     measures = {
         **_contrast(gm, wm),
         "bias_range": _ratio(high, low),
-        "outlier_percent": _ratio(100 * np.count_nonzero(fit.outliers), np.count_nonzero(mask)),
+        "rejected_pct": _ratio(100 * np.count_nonzero(fit.outliers), np.count_nonzero(mask)),
     }
     inverted = gm is not None and wm is not None and wm.median < gm.median
     flags = list(_image_flags(measures, t1w.spacing))
@@ -75,26 +69,23 @@ def _surrounded(tissue: np.ndarray, spacing: Sequence[float]) -> np.ndarray:
     return chosen
 
 
-def _intensity(values: np.ndarray) -> _Intensity | None:
-    if values.size < FEWEST_VOXELS:
-        return None
-    median = float(np.median(values))
-    return _Intensity(median, MAD_TO_SD * float(np.median(np.abs(values - median))))
+def _intensity(values: np.ndarray) -> Spread | None:
+    return Spread.of(values) if values.size >= FEWEST_VOXELS else None
 
 
 def _ratio(top: float, bottom: float) -> float | None:
     return float(f"{top / bottom:.4g}") if bottom > 0 and np.isfinite(top) else None
 
 
-def _contrast(gm: _Intensity | None, wm: _Intensity | None) -> dict[str, float | None]:
-    snr = _ratio(wm.median, wm.spread) if wm else None
+def _contrast(gm: Spread | None, wm: Spread | None) -> dict[str, float | None]:
+    snr = _ratio(wm.median, wm.sd) if wm else None
     if gm is None or wm is None:
         return {"snr": snr, "cnr": None, "cjv": None}
     difference = abs(wm.median - gm.median)
     return {
         "snr": snr,
-        "cnr": _ratio(difference, float(np.hypot(gm.spread, wm.spread))),
-        "cjv": _ratio(gm.spread + wm.spread, difference),
+        "cnr": _ratio(difference, float(np.hypot(gm.sd, wm.sd))),
+        "cjv": _ratio(gm.sd + wm.sd, difference),
     }
 
 

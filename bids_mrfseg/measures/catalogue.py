@@ -1,0 +1,58 @@
+"""The QC measures, as the reports and the group table name and explain them."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+Worse = Literal["low", "high", "either"]
+
+
+@dataclass(frozen=True)
+class Measure:
+    name: str  # the key in a record, and the column of the group table
+    title: str
+    description: str
+    worse: Worse = "either"
+    units: str | None = None
+
+
+QC_MEASURES = (
+    Measure(
+        "snr",
+        "SNR",
+        "Signal-to-noise ratio: the intensity of white matter over its spread. Higher is better.",
+        "low",
+    ),
+    Measure(
+        "cnr",
+        "CNR",
+        "Contrast-to-noise ratio: the gap between grey and white matter over their joint spread. "
+        "Higher is better.",
+        "low",
+    ),
+    Measure(
+        "cjv",
+        "CJV",
+        "Coefficient of joint variation: the spreads of grey and white matter, added, over their "
+        "gap. Motion and noise raise it.",
+        "high",
+    ),
+    Measure(
+        "bias_range",
+        "Bias range",
+        "The bias field's 99th percentile in the brain over its 1st. It is 1 for an even scan.",
+        "high",
+    ),
+    Measure(
+        "registration_fit",
+        "Registration fit",
+        "The correlation between the scan and the atlas carried onto it. It is 1 at best.",
+        "low",
+    ),
+    Measure(
+        "rejected_pct",
+        "Rejected voxels",
+        "The share of the brain's voxels that were left out of the fit as outliers.",
+        "high",
+        "%",
+    ),
+)

@@ -1,0 +1,90 @@
+"""The columns of group_T1w.tsv. Scripts rely on their names, so none may ever change."""
+
+from typing import Any
+
+from bids_mrfseg.measures.catalogue import QC_MEASURES, Measure
+from bids_mrfseg.measures.robust import FEWEST_SCANS, OUTLIER_Z
+from bids_mrfseg.measures.volumes import INTRACRANIAL, LESION, REGIONS
+from bids_mrfseg.tissue import Tissue
+
+Dictionary = dict[str, dict[str, Any]]
+
+_TISSUES = [(region, tissue.name) for region in REGIONS for tissue in Tissue]
+VOLUME_COLUMNS = {
+    INTRACRANIAL: "intracranial_ml",
+    **{(region, tissue): f"{region}_{tissue.lower()}_ml" for region, tissue in _TISSUES},
+    LESION: "lesion_ml",
+}
+SHARE_COLUMNS = {
+    key: f"{name.removesuffix('_ml')}_pct_icv"
+    for key, name in VOLUME_COLUMNS.items()
+    if key != INTRACRANIAL
+}
+
+
+def _title(region: str, tissue: str) -> str:
+    special = {INTRACRANIAL: "Intracranial volume", LESION: "Lesion"}
+    return special.get((region, tissue), f"{region.replace('_', ' ').capitalize()} {tissue}")
+
+
+def _volume(key: tuple[str, str]) -> Measure:
+    special = {
+        INTRACRANIAL: "An estimate of the volume inside the skull.",
+        LESION: "The volume of the lesion mask, where one was given. It is in no tissue's volume.",
+    }
+    description = special.get(key, "The sum of the tissue's probseg in the region.")
+    return Measure(VOLUME_COLUMNS[key], _title(*key), description, units="ml")
+
+
+def _share(key: tuple[str, str]) -> Measure:
+    description = f"{VOLUME_COLUMNS[key]} as a percentage of intracranial_ml."
+    return Measure(SHARE_COLUMNS[key], f"{_title(*key)} / ICV", description, units="%")
+
+
+_VOLUMES = [*map(_volume, VOLUME_COLUMNS), *map(_share, SHARE_COLUMNS)]
+_MAIN = [key for key in _TISSUES if key[0] == "brain"] + [
+    ("cerebellum", "GM"),
+    ("cerebellum", "WM"),
+]
+# What the group's report plots, and outliers are judged on.
+PLOTTED = [_volume(INTRACRANIAL), *map(_volume, _MAIN), *map(_share, _MAIN), *QC_MEASURES]
+
+IDENTITY: Dictionary = {
+    "scan_id": {"Description": "The T1w's file name, less its suffix and extension."},
+    "participant_id": {"Description": "The subject, as in participants.tsv."},
+    "session_id": {"Description": "The session, where the data set has sessions."},
+    "status": {
+        "Description": "How the participant level ended. Only a scan that is done has numbers.",
+        "Levels": {"done": "Finished", "failed": "See the column error", "not_run": "No result"},
+    },
+}
+RESULTS: Dictionary = {
+    **{
+        measure.name: {"LongName": measure.title, "Description": measure.description}
+        | ({"Units": {"ml": "mL"}.get(measure.units, measure.units)} if measure.units else {})
+        for measure in (*_VOLUMES, *QC_MEASURES)
+    },
+    "flag_count": {"Description": "The number of QC flags that the scan raised."},
+    "flags": {"Description": "The names of those flags.", "Delimiter": ","},
+    "outlier_score": {
+        "Description": "The scan's largest robust z-score (from the group's median and median "
+        f"absolute deviation) among the plotted measures. Above {OUTLIER_Z} it is an outlier. "
+        f"It needs {FEWEST_SCANS} finished scans."
+    },
+    "outlier_measures": {
+        "Description": "The columns in which it is an outlier, worst first.",
+        "Delimiter": ",",
+    },
+    "mrfseg_method": {"Description": "The named method, or custom."},
+    "mrfseg_version": {"Description": "The version of bids-mrfseg that ran the scan."},
+    "settings_id": {
+        "Description": "Equal for scans that had the same version, model, further channels, "
+        "skull stripping and kinds of given mask. Compare volumes only where it is equal."
+    },
+    "channels_used": {"Description": "The contrasts used besides the T1w.", "Delimiter": ","},
+    "channels_missing": {
+        "Description": "The contrasts that were asked for and not found.",
+        "Delimiter": ",",
+    },
+    "error": {"Description": "Why the scan failed."},
+}

@@ -1,0 +1,96 @@
+"""The group's report. The page gets the table as data, and draws only what is in view."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from bids_mrfseg._version import __version__
+from bids_mrfseg.measures.catalogue import Measure
+from bids_mrfseg.measures.robust import FEWEST_SCANS, OUTLIER_Z, Spread
+from bids_mrfseg.reports.page import data_uri, render_page, report_name
+from bids_mrfseg.reports.thumbnail import thumbnail_path
+
+# Up to this size the page holds the thumbnails, worst first. It loads the rest from the folder.
+THUMBNAIL_BYTES = 4_000_000
+
+_SCRIPTS = ("group-data.js", "group-ratings.js", "group-plots.js", "group-review.js")
+_COLUMNS = ("scan_id", "status", "flags", "error", "outlier_score", "outlier_measures")
+
+
+@dataclass(frozen=True)
+class Group:
+    name: str
+    rows: Sequence[dict[str, Any]]  # of the group table
+    measures: Sequence[Measure]  # the columns to plot
+    spreads: dict[str, Spread]  # of those that outliers were judged on
+    details: Sequence[str]  # the columns that came from the data set
+    ages: Sequence[float | None]
+    age_units: str
+    visits: Sequence[Sequence[int]]  # for each person with several sessions, rows in order of time
+    warnings: Sequence[str]
+
+
+def render_group_report(group: Group, output_dir: Path) -> str:
+    rows = group.rows
+    worst_first = sorted(range(len(rows)), key=lambda index: _urgency(rows[index]), reverse=True)
+    measures = [
+        asdict(measure) | {"spread": asdict(spread) if spread else None}
+        for measure in group.measures
+        if any(row.get(measure.name) is not None for row in rows)
+        for spread in [group.spreads.get(measure.name)]
+    ]
+    columns = [*_COLUMNS, *(measure["name"] for measure in measures)]
+    reports = {path.name for path in output_dir.glob(report_name("*"))}
+    data = {
+        "columns": columns,
+        "rows": [[row.get(column) for column in columns] for row in rows],
+        "detailColumns": group.details,
+        "details": [[row.get(column) for column in group.details] for row in rows],
+        "measures": measures,
+        "outlierZ": OUTLIER_Z,
+        "ages": group.ages,
+        "ageUnits": group.age_units,
+        "visits": group.visits,
+        "worstFirst": worst_first,
+        "reports": [n if (n := report_name(row["scan_id"])) in reports else None for row in rows],
+        "thumbnails": _thumbnails(rows, worst_first, output_dir),
+    }
+    counts = Counter(row["status"] for row in rows)
+    counts["flagged"] = sum(bool(row.get("flags")) for row in rows)
+    counts["outliers"] = sum(bool(row.get("outlier_measures")) for row in rows)
+    return render_page(
+        "group",
+        _SCRIPTS,
+        local_images=True,
+        group=group,
+        data=data,
+        counts=counts,
+        has_ages=any(
+            age is not None and row["status"] == "done"
+            for age, row in zip(group.ages, rows, strict=True)
+        ),
+        fewest_scans=FEWEST_SCANS,
+        version=__version__,
+    )
+
+
+def _urgency(row: dict[str, Any]) -> tuple[bool, bool, float]:
+    """Flagged scans and outliers, then the other finished ones, then those with nothing to see."""
+    doubted = bool(row.get("flags") or row.get("outlier_measures"))
+    return row["status"] == "done", doubted, row.get("outlier_score") or 0
+
+
+def _thumbnails(
+    rows: Sequence[dict[str, Any]], worst_first: Sequence[int], output_dir: Path
+) -> list[str | None]:
+    sources: list[str | None] = [None] * len(rows)
+    room = THUMBNAIL_BYTES
+    for index in worst_first:
+        name = thumbnail_path(rows[index]["scan_id"])
+        path = output_dir / name
+        if rows[index]["status"] == "done" and path.is_file():
+            room -= path.stat().st_size
+            sources[index] = data_uri(path.read_bytes(), "webp") if room >= 0 else name
+    return sources

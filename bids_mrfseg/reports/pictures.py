@@ -1,0 +1,183 @@
+"""The pictures of a scan's report: stacks of slices, with each overlay as a layer of its own."""
+
+import io
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from PIL import Image
+
+from bids_mrfseg.reports import palette
+from bids_mrfseg.reports.page import data_uri
+from bids_mrfseg.reports.slicing import (
+    PLANES,
+    Frame,
+    Plane,
+    cut,
+    cut_on_grid,
+    to_grey,
+    white_level,
+)
+from bids_mrfseg.tissue import Tissue
+from bids_mrfseg.volume import Volume
+
+WIDTH = 208
+OUTLINE_ZOOM = 2  # Outlines are drawn finer than the scan, so that they hide little of it.
+
+
+@dataclass(frozen=True)
+class ReportImages:
+    """What a report shows. All but the template are on the grid of `preproc`."""
+
+    preproc: Volume
+    mask: np.ndarray
+    labels: np.ndarray
+    cerebellum: np.ndarray
+    bias: np.ndarray
+    outliers: np.ndarray
+    template: Volume | None  # the atlas's T1w carried onto the scan, on any grid
+
+    @cached_property
+    def intensities(self) -> np.ndarray:
+        """The corrected intensities of the voxels that were classified."""
+        return self.preproc.data[self.labels > 0]
+
+    @cached_property
+    def white(self) -> float:
+        return white_level(self.intensities)
+
+    def frame(self, width: int, margin_mm: float) -> Frame:
+        brain = self.mask if self.mask.any() else np.ones_like(self.mask)
+        return Frame.round(brain, self.preproc, width, margin_mm)
+
+    def grey(self, frame: Frame, plane: Plane, index: int) -> np.ndarray:
+        return frame.draw(to_grey(cut(self.preproc.data, plane, index), self.white), plane)
+
+
+@dataclass(frozen=True)
+class Stack:
+    """Slices of one plane. Each layer is one picture, with the slices one below another."""
+
+    name: str
+    plane: Plane
+    width: int
+    height: int
+    positions: list[int]  # in mm along the scanner's axis
+    layers: dict[str, str]  # data URIs, from the bottom up
+
+
+@dataclass(frozen=True)
+class Pictures:
+    brain: list[Stack]
+    cerebellum: list[Stack]  # empty if none was found
+    checks: list[Stack]  # two slices a plane, with the atlas, the bias and the rejected voxels
+    bias_limit: float  # the colours run from 1 / bias_limit to bias_limit
+
+
+Layers = Callable[[ReportImages, Frame, Plane, Sequence[int]], dict[str, str]]
+
+
+def draw_pictures(images: ReportImages, slices: int) -> Pictures:
+    """Draw up to `slices` slices of the brain in each plane, and half as many of the cerebellum."""
+    head = images.frame(WIDTH, margin_mm=10)
+    cerebellum = []
+    if images.cerebellum.any():
+        close = Frame.round(images.cerebellum, images.preproc, WIDTH, margin_mm=8)
+        shares = np.linspace(0.1, 0.9, slices // 2)
+        cerebellum = _stacks("cerebellum", images, close, shares.tolist(), _outlines)
+    return Pictures(
+        _stacks("brain", images, head, np.linspace(0.02, 0.98, slices).tolist(), _outlines),
+        cerebellum,
+        _stacks("checks", images, head, [0.35, 0.6], _checks),
+        _bias_limit(images),
+    )
+
+
+def _stacks(
+    name: str, images: ReportImages, frame: Frame, shares: Sequence[float], layers: Layers
+) -> list[Stack]:
+    stacks = []
+    for plane in PLANES:
+        indices = sorted({frame.index_at(plane, share) for share in shares})
+        centres = np.tile([(s.start + s.stop - 1) / 2 for s in frame.box] + [1], (len(indices), 1))
+        centres[:, plane.axis] = indices
+        positions = [round(mm) for mm in centres @ images.preproc.affine[plane.axis]]
+        drawn = {"scan": _photo([images.grey(frame, plane, i) for i in indices])}
+        drawn |= layers(images, frame, plane, indices)
+        stacks.append(
+            Stack(f"{name}-{plane.name}", plane, frame.width, frame.height, positions, drawn)
+        )
+    return stacks
+
+
+def _outlines(
+    images: ReportImages, frame: Frame, plane: Plane, indices: Sequence[int]
+) -> dict[str, str]:
+    def traced(sections: Sequence[np.ndarray]) -> np.ndarray:
+        return np.vstack([frame.outline(section, plane, OUTLINE_ZOOM) for section in sections])
+
+    labels, masks, cerebellum = (
+        np.stack([cut(array, plane, i) for i in indices])
+        for array in (images.labels, images.mask, images.cerebellum)
+    )
+    wm, lesion = labels == Tissue.WM.value, masks & (labels == 0)
+    layers = {
+        "mask": _overlay(traced(masks), palette.MASK),
+        "gm": _overlay(traced(wm | (labels == Tissue.GM.value)), palette.GM),
+        "wm": _overlay(traced(wm), palette.WM),
+        "cerebellum": _overlay(traced(cerebellum), palette.CEREBELLUM),
+    }
+    if lesion.any():
+        filled = np.vstack([frame.fill(section, plane, OUTLINE_ZOOM) for section in lesion])
+        layers["lesion"] = _overlay(filled, palette.LESION)
+    return layers
+
+
+def _checks(
+    images: ReportImages, frame: Frame, plane: Plane, indices: Sequence[int]
+) -> dict[str, str]:
+    def filled(array: np.ndarray) -> list[np.ndarray]:
+        return [frame.fill(cut(array, plane, i), plane, OUTLINE_ZOOM) for i in indices]
+
+    layers = {
+        "bias": _photo([_bias_colours(images, frame, plane, i) for i in indices]),
+        "rejected": _overlay(np.vstack(filled(images.outliers)), palette.REJECTED),
+    }
+    if images.template is not None:
+        atlas = np.stack([cut_on_grid(images.template, images.preproc, plane, i) for i in indices])
+        white = white_level(atlas[np.stack([cut(images.mask, plane, i) for i in indices])])
+        layers["atlas"] = _photo([frame.draw(to_grey(part, white), plane) for part in atlas])
+    return layers
+
+
+def _bias_limit(images: ReportImages) -> float:
+    # At least 20%, so that a field that is nearly even looks it.
+    field = images.bias[::4, ::4, ::4][images.mask[::4, ::4, ::4]]
+    return float(np.exp(np.abs(np.log(field[field > 0])).max(initial=np.log(1.2))))
+
+
+def _bias_colours(images: ReportImages, frame: Frame, plane: Plane, index: int) -> np.ndarray:
+    """The field in the brain, from blue through white to red, over the dimmed head."""
+    field = np.log(cut(images.bias, plane, index).clip(1e-6)) / np.log(_bias_limit(images))
+    level = frame.draw(to_grey(field + 1, 2), plane)
+    ramp = np.transpose([palette.BIAS_LOW, (255, 255, 255), palette.BIAS_HIGH])
+    colours = np.dstack([np.interp(level, [0, 127, 255], channel) for channel in ramp])
+    inside = frame.fill(cut(images.mask, plane, index), plane)[..., None]
+    grey = images.grey(frame, plane, index)[..., None]
+    return np.where(inside, colours * (0.75 + grey / 1020), grey / 2).astype(np.uint8)
+
+
+def _photo(slices: Sequence[np.ndarray]) -> str:
+    file = io.BytesIO()
+    Image.fromarray(np.vstack(slices)).save(file, "jpeg", quality=85, optimize=True)
+    return data_uri(file.getvalue(), "jpeg")
+
+
+def _overlay(pixels: np.ndarray, colour: palette.Colour) -> str:
+    """One colour where `pixels` is true, and clear elsewhere."""
+    picture = Image.fromarray(pixels.view(np.uint8))
+    picture.putpalette([*colour, *colour])
+    file = io.BytesIO()
+    picture.save(file, "png", bits=1, transparency=0, compress_level=3)
+    return data_uri(file.getvalue(), "png")

@@ -1,0 +1,19 @@
+"""The works that a methods paragraph can cite, by their form in the text."""
+
+REFERENCES = {
+    "Besag 1975": "Besag J (1975). Statistical analysis of non-lattice data. The Statistician 24, "
+    "179–195.",
+    "Besag 1986": "Besag J (1986). On the statistical analysis of dirty pictures. Journal of the "
+    "Royal Statistical Society B 48, 259–302.",
+    "Chan 2018": "Chan A (2018). Maximum pseudolikelihood estimation with Markov random fields in "
+    "the segmentation of brain magnetic resonance images. PhD thesis, University of Queensland.",
+    "Fonov et al. 2011": "Fonov V et al. (2011). Unbiased average age-appropriate atlases for "
+    "pediatric studies. NeuroImage 54, 313–327.",
+    "Manera et al. 2020": "Manera AL et al. (2020). CerebrA, registration and manual label "
+    "correction of Mindboggle-101 atlas for MNI-ICBM152 template. Scientific Data 7, 237.",
+    "Van Leemput et al. 1999": "Van Leemput K, Maes F, Vandermeulen D, Suetens P (1999). Automated "
+    "model-based tissue classification of MR images of the brain. IEEE Transactions on Medical "
+    "Imaging 18, 897–908.",
+    "Woods 2011": "Woods K (2011). Tissue segmentation of the cerebellum from MR images. MSc "
+    "thesis, University of Cape Town.",
+}

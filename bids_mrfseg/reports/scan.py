@@ -1,0 +1,42 @@
+"""A scan's report: one HTML file, small enough to send by mail."""
+
+from typing import Any
+
+from bids_mrfseg.measures.catalogue import QC_MEASURES
+from bids_mrfseg.measures.volumes import INTRACRANIAL, LESION, REGIONS
+from bids_mrfseg.reports import charts
+from bids_mrfseg.reports.methods import describe_methods
+from bids_mrfseg.reports.page import render_page
+from bids_mrfseg.reports.pictures import ReportImages, draw_pictures
+
+__all__ = ["ReportImages", "render_scan_report"]
+
+MAX_BYTES = 3_900_000
+SLICE_COUNTS = (30, 18, 8)
+
+
+def render_scan_report(record: dict[str, Any], images: ReportImages | None) -> str:
+    """The report of a scan, from its record. One that failed has no images."""
+    context = {"record": record} | (_results(record, images) if record["Status"] == "done" else {})
+    # A very noisy scan compresses badly, and gets fewer slices.
+    for slices in SLICE_COUNTS:
+        pictures = draw_pictures(images, slices) if images else None
+        page = render_page("scan", ["scan.js"], pictures=pictures, **context)
+        if len(page.encode(errors="replace")) <= MAX_BYTES:
+            break
+    return page
+
+
+def _results(record: dict[str, Any], images: ReportImages | None) -> dict[str, Any]:
+    volumes = {(row["region"], row["tissue"]): row["volume_ml"] for row in record["Volumes"]}
+    return {
+        "regions": list(REGIONS),
+        "volumes": volumes,
+        "intracranial": volumes.get(INTRACRANIAL),
+        "lesion": volumes.get(LESION),
+        "measures": QC_MEASURES,
+        "mixture": charts.mixture_chart(record["Fit"], images.intensities if images else None),
+        "convergence": charts.convergence_chart(record["Fit"]),
+        "chart_size": (charts.WIDTH, charts.HEIGHT),
+        "methods": describe_methods(record),
+    }
