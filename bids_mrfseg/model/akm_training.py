@@ -1,6 +1,6 @@
 """How many Gaussians a labelled tissue needs, and which: AKM's supervised step."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -17,8 +17,9 @@ from bids_mrfseg.model.akm import (
 from bids_mrfseg.tissue import Tissue
 from bids_mrfseg.volume import bounding_box
 
-_RANGE_CORRELATION = 1 / np.e
+_RANGE_CORRELATION = 0.5
 _LONGEST_LAG = 10
+_NARROWEST_BINS = 2
 
 
 class Gaussians(NamedTuple):
@@ -67,13 +68,16 @@ def choose_mixture(values: np.ndarray, correlated: int = 1) -> Gaussians:
     """Add components for as long as each gains at least 3 ν log(n / ν) in log-likelihood."""
     values = _dithered(values)
     centres, counts = histogram(values)
-    narrowest = 2 * (centres[1] - centres[0])
+    narrowest = _NARROWEST_BINS * (centres[1] - centres[0])
     penalty = 3 * correlated * np.log(max(len(values) / correlated, np.e))
     bandwidth = 1.06 * len(values) ** -0.2  # the normal reference rule
     mixture = Gaussians(*np.array([[1], [values.mean()], [max(values.std(), narrowest)]]))
     while len(mixture.weights) < MAX_COMPONENTS:
         target = filtered_kernel_estimate(centres, counts, mixture, bandwidth)
-        larger = _closest_mixture(centres, target, mixture, narrowest)
+        larger = _closest_mixture(centres, target, _enlargements(centres, target, mixture))
+        # A poor pilot blurs the target, and the next component would be paid for undoing that.
+        target = filtered_kernel_estimate(centres, counts, larger, bandwidth)
+        larger = _closest_mixture(centres, target, [np.array(larger)])
         gain = counts @ (np.log(larger.density(centres)) - np.log(mixture.density(centres)))
         if gain < penalty:
             break
@@ -95,7 +99,7 @@ def filtered_kernel_estimate(
 
 
 def _correlation_range(centred: np.ndarray, inside: np.ndarray) -> float:
-    """The lag along the first axis at which the correlation falls to 1/e."""
+    """The lag along the first axis at which the correlation falls to a half."""
     variance = np.square(centred).sum(dtype=float) / np.count_nonzero(inside)
     before = 1.0
     for lag in range(1, _LONGEST_LAG + 1):
@@ -116,9 +120,9 @@ def _dithered(values: np.ndarray) -> np.ndarray:
 
 
 def _closest_mixture(
-    centres: np.ndarray, target: np.ndarray, smaller: Gaussians, narrowest: float
+    centres: np.ndarray, target: np.ndarray, starts: Iterable[np.ndarray]
 ) -> Gaussians:
-    """The mixture of one more component with the least integrated squared error."""
+    """The mixture with the least integrated squared error that any start leads to."""
     span = centres[-1] - centres[0]
 
     def mixture_at(point: np.ndarray) -> Gaussians:
@@ -128,13 +132,12 @@ def _closest_mixture(
     def errors(point: np.ndarray) -> np.ndarray:
         return span * (mixture_at(point).density(centres) - target)
 
-    count = len(smaller.weights) + 1
-    lowest, highest = np.repeat([1e-6, 0, narrowest / span], count), 1
     results = []
-    for weights, means, deviations in _enlargements(centres, target, smaller):
+    for weights, means, deviations in starts:
+        lowest = np.repeat([1e-6, 0, _NARROWEST_BINS / len(centres)], len(weights))
         start = np.concatenate([weights, (means - centres[0]) / span, deviations / span])
-        start = np.clip(start, lowest, highest)
-        results.append(least_squares(errors, start, bounds=(lowest, highest), max_nfev=60))
+        start = np.clip(start, lowest, 1)
+        results.append(least_squares(errors, start, bounds=(lowest, 1), ftol=1e-3, max_nfev=40))
     return mixture_at(min(results, key=lambda result: result.cost).x)
 
 
