@@ -86,7 +86,7 @@ def read_toml(path: Path | str) -> dict[str, Any]:
 
 
 def read_table(path: Path | str, key: str | None = None) -> list[Row]:
-    """Read a table whose cells are parted by tabs, semicolons, commas or bars.
+    """Read a table whose cells are parted by tabs, semicolons, commas, bars or spaces.
 
     Cells are trimmed, blank rows are dropped, a missing value is None, and a column of numbers with
     decimal commas gets points. `key` names a column that must be there: it is found in any letter
@@ -94,6 +94,8 @@ def read_table(path: Path | str, key: str | None = None) -> list[Row]:
     """
     lines = read_text(path).split("\n")
     start, delimiter = _find_header(path, lines, key)
+    if delimiter == " ":
+        lines = [line.strip() for line in lines]
     body = io.StringIO("\n".join(lines[start:]))
     reader = csv.reader(body, delimiter=delimiter, skipinitialspace=True)
     try:
@@ -133,6 +135,8 @@ def _find_header(path: Path | str, lines: list[str], key: str | None) -> tuple[i
         delimiter = "\t" if "\t" in line else max(_DELIMITERS, key=line.count)
         if key is None or _fold(key) in map(_fold, line.split(delimiter)):
             return number, delimiter
+        if _fold(key) in map(_fold, line.split()) and not any(mark in line for mark in _DELIMITERS):
+            return number, " "  # an editor that puts spaces for tabs
     wanted = f"no column named {key}" if key else "no header"
     raise BadDataError(f"{path} has {wanted}. Name the columns on its first line, parted by tabs.")
 

@@ -10,6 +10,7 @@ FORMAT_VERSION = 1
 
 Record = dict[str, Any]
 
+_RUN_AGAIN = "Run that scan again with --force."
 _ALWAYS = {"Stem": str, "Entities": dict, "Source": str, "Status": str, "Settings": dict}
 _WHEN_DONE = {"Volumes": list, "Measures": dict, "Flags": list, "Fit": dict, "Outputs": list}
 
@@ -18,13 +19,12 @@ class NewerFormatError(BadDataError):
     """A file that a later release wrote, and that this one must neither trust nor replace."""
 
 
-def check_format(content: dict[str, Any], path: Path) -> None:
+def check_format(content: dict[str, Any], path: Path, remedy: str = _RUN_AGAIN) -> None:
     """Refuse a file whose `FormatVersion` is missing, or newer than this release knows."""
     version = content.get("FormatVersion")
     if type(version) is not int or version < 1:
         raise BadDataError(
-            f"{path} has no valid FormatVersion, so it is not as bids-mrfseg wrote it. "
-            "Run that scan again with --force."
+            f"{path} has no valid FormatVersion, so it is not as bids-mrfseg wrote it. {remedy}"
         )
     if version > FORMAT_VERSION:
         raise NewerFormatError(
@@ -43,7 +43,7 @@ def read_record(path: Path) -> Record:
     needed = _ALWAYS | (_WHEN_DONE if record.get("Status") == "done" else {"Error": dict})
     for name, kind in needed.items():
         if not isinstance(record.get(name), kind):
-            raise BadDataError(f"{path} has no valid {name}. Run that scan again with --force.")
+            raise BadDataError(f"{path} has no valid {name}. {_RUN_AGAIN}")
     return record
 
 

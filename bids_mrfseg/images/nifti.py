@@ -2,6 +2,9 @@
 
 import logging
 import math
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
@@ -9,6 +12,7 @@ import nibabel as nb
 import numpy as np
 from isal import igzip, isal_zlib
 from nibabel.filebasedimages import ImageFileError
+from nibabel.freesurfer.mghformat import MGHError
 from nibabel.spatialimages import HeaderDataError, SpatialImage
 
 from bids_mrfseg.errors import BadDataError, InputOutputError, MrfsegError
@@ -18,7 +22,8 @@ from bids_mrfseg.files import open_input
 MAX_VOXELS = 1_000_000_000
 MIN_SLICES = 4
 
-_DAMAGED = (EOFError, igzip.BadGzipFile, isal_zlib.error)
+_DAMAGED = (EOFError, igzip.BadGzipFile, isal_zlib.error, zlib.error)
+_OTHER_FORMATS = (".mgz", ".mgh", ".hdr", ".img")
 _FETCH_AGAIN = "Copy or convert it again."
 
 # nibabel announces each header field that it repairs, none of which changes a result.
@@ -28,16 +33,33 @@ _repairs.disabled = True
 
 def load_file(path: Path) -> tuple[Any, np.ndarray]:
     """Read a NIfTI-1 or NIfTI-2 file by its content, whatever its extension says."""
+    with _opened(path) as stream:
+        if path.suffix in _OTHER_FORMATS:
+            return load_image(nb.load(path), str(path))
+        return _read(stream, str(path))
+
+
+def count_voxels(path: Path) -> int:
+    """From the header alone. A file that will be refused counts as none."""
+    try:
+        with _opened(path) as stream:
+            if path.suffix in _OTHER_FORMATS:
+                return math.prod(map(int, nb.load(path).shape))  # type: ignore[attr-defined]
+            return math.prod(_read_header(stream, str(path))[1])
+    except MrfsegError:
+        return 0
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[IO[bytes]]:
     with open_input(path) as file:
         try:
-            if path.suffix in (".mgz", ".mgh", ".hdr", ".img"):
-                return load_image(nb.load(path), str(path))
             compressed = file.read(2) == b"\x1f\x8b"
             file.seek(0)
-            return _read(igzip.IGzipFile(fileobj=file) if compressed else file, str(path))
+            yield igzip.IGzipFile(fileobj=file) if compressed else file
         except MrfsegError:
             raise
-        except (*_DAMAGED, ImageFileError) as error:
+        except (*_DAMAGED, ImageFileError, HeaderDataError, MGHError) as error:
             raise BadDataError(f"{path} is truncated or damaged. {_FETCH_AGAIN}") from error
         except OSError as error:
             raise InputOutputError(f"{path} cannot be read: {error}. Check the disk.") from error
@@ -69,10 +91,14 @@ def load_image(image: Any, name: str) -> tuple[Any, np.ndarray]:
         raise BadDataError(f"{name} is truncated or damaged. {_FETCH_AGAIN}") from error
 
 
-def _read(stream: IO[bytes], name: str) -> tuple[Any, np.ndarray]:
+def _read_header(stream: IO[bytes], name: str) -> tuple[Any, tuple[int, ...]]:
     header = _parse_header(stream.read(nb.Nifti2Header.sizeof_hdr), name)
+    return header, _checked_shape(header.get_data_shape(), header.get_data_dtype(), name)
+
+
+def _read(stream: IO[bytes], name: str) -> tuple[Any, np.ndarray]:
+    header, shape = _read_header(stream, name)
     dtype = header.get_data_dtype()
-    shape = _checked_shape(header.get_data_shape(), dtype, name)
     size = math.prod(shape) * dtype.itemsize
     stream.seek(max(header.get_data_offset(), header.single_vox_offset))
     content = stream.read(size)
@@ -101,7 +127,8 @@ def _parse_header(block: bytes, name: str) -> Any:
                 header.check_fix(logger=_repairs)
                 header.get_slope_inter()
                 header.get_data_shape()
-                header.get_data_offset()
+                if not 0 <= (offset := header.get_data_offset()) < 2**31:
+                    raise HeaderDataError(f"its voxels are said to start at byte {offset:.3g}")
             except (HeaderDataError, ValueError, OverflowError) as error:
                 raise BadDataError(f"{name} has a bad header: {error}. {_FETCH_AGAIN}") from error
             header["pixdim"][1:4] = sizes  # nibabel turns a size of 0 into a believable 1

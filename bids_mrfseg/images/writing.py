@@ -23,14 +23,14 @@ def image_like(array: np.ndarray, like: Scan) -> nb.Nifti1Image:
 
 
 def write_like(array: np.ndarray, like: Scan, path: Path) -> None:
-    _save(image_like(array, like), Path(path))
+    write_image(image_like(array, like), Path(path))
 
 
 def write_volume(volume: Volume, path: Path) -> None:
     image = nb.Nifti1Image(_storable(volume.data), volume.affine)
     image.set_qform(volume.affine, code="aligned")
     image.header.set_xyzt_units("mm")
-    _save(image, Path(path))
+    write_image(image, Path(path))
 
 
 def _storable(array: np.ndarray) -> np.ndarray:
@@ -41,7 +41,7 @@ def _storable(array: np.ndarray) -> np.ndarray:
     return array.astype(np.int32) if array.dtype.itemsize == 8 else array
 
 
-def _save(image: Any, path: Path) -> None:
+def write_image(image: Any, path: Path) -> None:
     with replacing(path) as temporary, temporary.open("wb") as file:
         if path.suffix != ".gz":
             image.to_stream(file)

@@ -1,0 +1,129 @@
+"""The participant level and the group level."""
+
+import argparse
+import logging
+from importlib import import_module
+
+from bids_mrfseg.dataset import derivatives
+from bids_mrfseg.dataset.discovery import Found, Selection, discover
+from bids_mrfseg.dataset.scans import CHANNELS
+from bids_mrfseg.errors import NoInputError, UsageError
+from bids_mrfseg.workflow.processes import aside
+from bids_mrfseg.workflow.resources import allowed
+
+logger = logging.getLogger(__name__)
+
+
+def run_level(arguments: argparse.Namespace) -> int:
+    _check_folders(arguments)
+    if arguments.analysis_level == "group":
+        return _group(arguments)
+    return _participant(arguments)
+
+
+def _participant(arguments: argparse.Namespace) -> int:
+    if arguments.use_plugin and not arguments.work_dir:
+        raise UsageError("--use-plugin needs -w: a work folder that all of the nodes share.")
+    selection = _selection(arguments)
+    if arguments.dry_run:
+        found = discover(selection)
+    else:
+        # pybids takes a second and 100 MB to import, which the scans' processes can do without.
+        with aside(discover, selection) as result:
+            if allowed(arguments.nprocs).cpus > 1:
+                import_module("bids_mrfseg.workflow.local")
+            found = result()
+    for warning in found.warnings:
+        logger.warning("%s", warning)
+    return _run_found(found, selection, arguments)
+
+
+def _run_found(found: Found, selection: Selection, arguments: argparse.Namespace) -> int:
+    from bids_mrfseg.cli.runs import list_jobs, run_jobs
+    from bids_mrfseg.pipeline.job import Job, Settings
+    from bids_mrfseg.pipeline.lifecycle import Failure, Outcome
+    from bids_mrfseg.pipeline.models import choose_model
+
+    settings = Settings(
+        choose_model(arguments.method, arguments.model, arguments.random_seed),
+        tuple(selection.channels),
+        arguments.skull_strip,
+        tuple(sorted(set(arguments.output_spaces or ()))),
+    )
+    output_dir = arguments.output_dir
+    jobs = [
+        Job(scan, settings, output_dir, arguments.command, arguments.force) for scan in found.scans
+    ]
+    refused = [
+        Outcome(stem, Failure(str(error), "select", error.exit_code))
+        for stem, error in found.refused
+    ]
+    plugin = None
+    if arguments.use_plugin:
+        from bids_mrfseg.workflow.plugin import read_plugin
+
+        plugin = read_plugin(arguments.use_plugin, arguments.work_dir)
+    if arguments.dry_run:
+        return list_jobs(jobs, refused)
+    if jobs:
+        derivatives.make_writable(output_dir)
+        derivatives.describe_dataset(output_dir, arguments.bids_dir)
+    return run_jobs(
+        jobs,
+        arguments,
+        refused,
+        plugin=plugin,
+        reports_only=arguments.reports_only,
+        stop_on_failure=arguments.stop_on_first_crash,
+    )
+
+
+def _group(arguments: argparse.Namespace) -> int:
+    from bids_mrfseg.kernels import set_thread_count
+    from bids_mrfseg.pipeline.group import ExpectedScan, run_group
+
+    found = discover(_selection(arguments))
+    for _, error in found.refused:
+        logger.warning("%s", error)
+    expected = [ExpectedScan(scan.stem, scan.entities) for scan in found.scans]
+    if arguments.dry_run:
+        print(f"{len(expected)} scans would be gathered from {arguments.output_dir}.")
+        return 0
+    derivatives.make_writable(arguments.output_dir)
+    set_thread_count(allowed(arguments.nprocs, arguments.omp_nthreads).threads)
+    print(f"Group report: {run_group(arguments.bids_dir, arguments.output_dir, expected)}")
+    return 0
+
+
+def _selection(arguments: argparse.Namespace) -> Selection:
+    segments = arguments.analysis_level == "participant" and not arguments.reports_only
+    database = arguments.bids_database_dir
+    if arguments.dry_run and database and not any(database.glob("*.sqlite")):
+        database = None
+    return Selection(
+        arguments.bids_dir,
+        subjects=arguments.participant_label or (),
+        sessions=arguments.session_label or (),
+        filter_file=arguments.bids_filter_file,
+        database=database,
+        validate=not arguments.skip_bids_validation,
+        channels=[name for name in CHANNELS if segments and name in (arguments.channels or ())],
+        derivatives=(segments and arguments.derivatives) or (),
+    )
+
+
+def _check_folders(arguments: argparse.Namespace) -> None:
+    written = {
+        "output": arguments.output_dir,
+        "work": arguments.work_dir,
+        "database": arguments.bids_database_dir,
+    }
+    for purpose, folder in written.items():
+        for source in (arguments.bids_dir, *(arguments.derivatives or ())):
+            if folder:
+                derivatives.check_apart(folder, source, purpose)
+    has_results = derivatives.check_ours(arguments.output_dir)
+    if not has_results and (arguments.analysis_level == "group" or arguments.reports_only):
+        raise NoInputError(
+            f"{arguments.output_dir} holds no results. Run the participant level into it first."
+        )

@@ -1,0 +1,227 @@
+"""When a scan is finished, who may work on it, and what is left when it fails."""
+
+import errno
+import fcntl
+import hashlib
+import logging
+import platform
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from functools import cache
+from importlib import metadata
+
+from bids_mrfseg._version import __version__
+from bids_mrfseg.atomic import write_error
+from bids_mrfseg.dataset.derivatives import NAME
+from bids_mrfseg.dataset.records import NewerFormatError, Record, read_record, write_record
+from bids_mrfseg.errors import BadDataError, CannotCreateError, MrfsegError, UsageError
+from bids_mrfseg.files import open_input
+from bids_mrfseg.flags import Flag
+from bids_mrfseg.pipeline.job import Job
+from bids_mrfseg.text import write_text
+
+logger = logging.getLogger(__name__)
+# For the scan's own log alone: tracebacks, and what the terminal is told in other words.
+scan_log = logging.getLogger("bids_mrfseg.scan")
+scan_log.propagate = False
+scan_log.addHandler(logging.NullHandler())
+
+_LIBRARIES = ("numpy", "scipy", "numba", "nibabel", "SimpleITK", "nipype", "pybids")
+_USE_FORCE = "Pass --force to replace it, or choose another output folder."
+_DISK_ERRORS = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO, errno.EROFS, errno.EACCES}
+
+
+@dataclass(frozen=True)
+class Failure:
+    message: str
+    stage: str
+    exit_code: int = 1
+
+
+@dataclass(frozen=True)
+class Outcome:
+    stem: str
+    failure: Failure | None = None
+    skipped: bool = False
+    flags: tuple[Flag, ...] = ()
+
+
+def failure_from(error: BaseException, job: Job, stage: str) -> Failure:
+    t1w = job.scan.t1w
+    if isinstance(error, OSError) and error.errno in _DISK_ERRORS:
+        error = write_error(error.filename or f"A working file for {t1w}", error)
+    if isinstance(error, MrfsegError):
+        # The stages that see only arrays cannot name the file.
+        is_named = any(str(path) in str(error) for path in (*job.inputs.values(), job.output_dir))
+        return Failure(str(error) if is_named else f"{t1w}: {error}", stage, error.exit_code)
+    if isinstance(error, MemoryError):
+        return Failure(f"{t1w} ran out of memory. Give the job more, or lower --nprocs.", stage)
+    cause = f"{type(error).__name__}: {' '.join(str(error).split())[:300]}"
+    remedy = f"Check that it is a T1w of a head; the details are in {job.outputs.log}."
+    return Failure(f"{t1w} could not be processed ({cause}). {remedy}", stage)
+
+
+def is_finished(job: Job) -> bool:
+    """True if this very job has been done. Raises rather than keep or replace another result."""
+    outputs = job.outputs
+    results = outputs.results()
+    places = {path.parent.resolve() / path.name for path in results}
+    for path in job.inputs.values():
+        if places & {path.resolve(), path.parent.resolve() / path.name}:
+            raise CannotCreateError(f"{path} would be overwritten. Choose another output folder.")
+    if not outputs.record.exists():
+        has_run_here = outputs.log.exists() and outputs.log.stat().st_size > 0
+        in_the_way = next((path for path in results if path.exists()), None)
+        if in_the_way and not has_run_here and not job.force:
+            raise UsageError(f"{in_the_way} exists, and no log says who made it. {_USE_FORCE}")
+        return False
+    try:
+        record = read_record(outputs.record)
+    except NewerFormatError:
+        raise
+    except BadDataError as error:
+        if job.force:
+            return False
+        raise UsageError(f"{outputs.record} is damaged. {_USE_FORCE}") from error
+    if record["Status"] != "done":
+        return False
+    checksums = _checksums(job)  # even with --force: a result is not given up for a missing input
+    if job.force:
+        return False
+    if changes := _changes(record, job, checksums):
+        raise UsageError(f"{outputs.record} records a result made with {changes}. {_USE_FORCE}")
+    if not all((job.output_dir / path).exists() for path in record["Outputs"]):
+        return False
+    if (version := record.get("Versions", {}).get(NAME)) != __version__:
+        logger.warning("%s was done by version %s; --force redoes it", job.scan.stem, version)
+    return True
+
+
+@contextmanager
+def locked(job: Job) -> Iterator[None]:
+    """Keep other runs off this scan. The lock is on its log, and ends with the process."""
+    log = job.outputs.log
+    try:
+        log.parent.mkdir(parents=True, exist_ok=True)
+        file = log.open("a")
+    except OSError as error:
+        raise write_error(log, error) from error
+    with file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            logger.warning("%s: waiting for another run that is working on it", job.scan.stem)
+            fcntl.flock(file, fcntl.LOCK_EX)
+        except OSError:
+            pass  # some cluster file systems have no locks; each file still appears whole
+        yield
+
+
+@contextmanager
+def logging_to_file(job: Job) -> Iterator[None]:
+    handler = logging.FileHandler(job.outputs.log, encoding="utf-8", errors="replace", delay=True)
+    handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
+    package = logging.getLogger("bids_mrfseg")
+    if not package.isEnabledFor(logging.INFO):
+        package.setLevel(logging.INFO)
+    for each in (package, scan_log):
+        each.addHandler(handler)
+    try:
+        yield
+    finally:
+        for each in (package, scan_log):
+            each.removeHandler(handler)
+        with suppress(OSError):
+            handler.close()
+
+
+def check(job: Job) -> Outcome | None:
+    """The outcome of a job that must not run, because it is finished or refused."""
+    try:
+        return Outcome(job.scan.stem, skipped=True) if is_finished(job) else None
+    except (MrfsegError, OSError) as error:
+        return Outcome(job.scan.stem, failure_from(error, job, "check"))
+
+
+def begin(job: Job) -> Job:
+    """Withdraw any earlier result, and note what the inputs are."""
+    with logging_to_file(job):
+        scan_log.info("%s %s on %s: %s", NAME, __version__, job.scan.t1w, job.command)
+    job.outputs.clear()
+    return replace(job, checksums=_checksums(job))
+
+
+def conclude(job: Job, otherwise: Failure) -> Outcome:
+    """How a job that has begun ended: by its record or, if it left none, as `otherwise`."""
+    try:
+        record = read_record(job.outputs.record)
+    except MrfsegError:
+        record_failure(job, otherwise)
+        return Outcome(job.scan.stem, otherwise)
+    if error := record["Error"]:
+        return Outcome(job.scan.stem, Failure(error["Message"], error["Stage"], error["ExitCode"]))
+    flags = tuple(Flag(flag["Name"], flag["Message"]) for flag in record["Flags"])
+    return Outcome(job.scan.stem, flags=flags)
+
+
+def base_record(job: Job, failure: Failure | None = None) -> Record:
+    error = failure and {
+        "Message": failure.message,
+        "Stage": failure.stage,
+        "ExitCode": failure.exit_code,
+    }
+    return {
+        "Stem": job.scan.stem,
+        "Entities": job.scan.entities,
+        "Source": job.scan.source,
+        "Status": "failed" if failure else "done",
+        "Error": error,
+        "Settings": job.settings.to_dict(),
+        "Versions": _versions(),
+        "Command": job.command,
+    }
+
+
+def record_failure(job: Job, failure: Failure) -> None:
+    """Leave no result, only a report and a record that say why, so far as the disk allows."""
+    from bids_mrfseg.reports.scan import render_scan_report
+
+    record = base_record(job, failure)
+    with suppress(OSError), logging_to_file(job):
+        scan_log.error("%s failed: %s", failure.stage, failure.message)
+    with suppress(OSError):
+        job.outputs.clear()
+        try:
+            write_text(job.outputs.report, render_scan_report(record, None))
+        finally:
+            write_record(job.outputs.record, record)
+
+
+def _checksums(job: Job) -> dict[str, str]:
+    checksums = {}
+    for role, path in job.inputs.items():
+        with open_input(path) as file:
+            checksums[role] = hashlib.file_digest(file, "sha256").hexdigest()  # type: ignore[arg-type]
+    return checksums
+
+
+def _changes(record: Record, job: Job, checksums: dict[str, str]) -> str:
+    def differing(old: Record, new: Record) -> list[str]:
+        return [name for name in old | new if old.get(name) != new.get(name)]
+
+    changes = []
+    old, new = record["Settings"], job.settings.to_dict()
+    if names := differing(old, new):
+        if names == ["Model"] and isinstance(old.get("Model"), dict):
+            names = differing(old["Model"], new["Model"])
+        changes.append(f"other settings ({', '.join(names[:6])})")
+    if roles := differing(record.get("Checksums", {}), checksums):
+        changes.append(f"other input ({', '.join(roles)})")
+    return " and ".join(changes)
+
+
+@cache
+def _versions() -> dict[str, str]:
+    libraries = {name: metadata.version(name) for name in _LIBRARIES}
+    return {NAME: __version__, "Python": platform.python_version()} | libraries

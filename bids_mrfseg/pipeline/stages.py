@@ -1,0 +1,175 @@
+"""The steps from a scan's files to its measures, as plain functions of earlier results."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from bids_mrfseg.anatomy.brain import Brain, find_brain
+from bids_mrfseg.anatomy.cerebellum import Regions, find_regions
+from bids_mrfseg.anatomy.priors import tissue_priors
+from bids_mrfseg.anatomy.registration import Registration, register
+from bids_mrfseg.errors import BadDataError
+from bids_mrfseg.flags import Flag
+from bids_mrfseg.images import Scan, Source, read_mask, read_scan
+from bids_mrfseg.measures.quality import assess
+from bids_mrfseg.measures.volumes import VolumeRow, measure_volumes
+from bids_mrfseg.model.engine import fit
+from bids_mrfseg.model.problem import Fit, Problem
+from bids_mrfseg.pipeline.job import Settings
+from bids_mrfseg.tissue import CEREBELLUM
+from bids_mrfseg.volume import Volume
+
+# Fractions are multiples of 1/1024: exact in float32, so they sum to 1, and small when compressed.
+_FRACTION_STEPS = 1024
+
+
+@dataclass(frozen=True)
+class Inputs:
+    scan: Scan
+    channels: dict[str, Volume]
+    brain_mask: np.ndarray | None
+    cerebellum_mask: np.ndarray | None
+    lesion: np.ndarray | None
+    flags: tuple[Flag, ...]
+
+    @property
+    def t1w(self) -> Volume:
+        return self.scan.volume
+
+
+@dataclass(frozen=True)
+class Tissues:
+    fit: Fit
+    mask: np.ndarray  # the brain less any lesion: what `fit.fractions` is packed by
+    cerebellum: np.ndarray
+    flags: tuple[Flag, ...]
+
+
+@dataclass(frozen=True)
+class Measures:
+    volumes: list[VolumeRow]
+    quality: dict[str, float | None]
+    flags: tuple[Flag, ...]  # of every stage
+
+
+def read_inputs(
+    settings: Settings, sources: Mapping[str, Source], flags: tuple[Flag, ...] = ()
+) -> Inputs:
+    """Read every input first, so that a bad one costs no time. Keys are as `ScanFiles.by_role`."""
+    scan = read_scan(sources["T1w"])
+    flags += scan.flags
+    channels = {}
+    for name in settings.channels:
+        if name in sources:
+            channel = read_scan(sources[name])
+            channels[name] = channel.volume
+            flags += _about(name, channel.flags)
+        else:
+            message = f"{name} was asked for, but this session has none; the fit went without it."
+            flags += (Flag("missing_channel", message),)
+    brain, cerebellum, lesion = (
+        read_mask(sources[role], scan, allow_empty=role == "Lesion") if role in sources else None
+        for role in ("BrainMask", "CerebellumMask", "Lesion")
+    )
+    if brain is not None and np.count_nonzero(scan.volume.data[brain]) < 0.5 * brain.sum():
+        raise BadDataError(
+            f"{scan.name} is zero in most of the brain mask that was given. "
+            "Give a mask that was made on this scan, with 1 for the brain."
+        )
+    return Inputs(scan, channels, brain, cerebellum, lesion, flags)
+
+
+def register_atlas(settings: Settings, inputs: Inputs) -> Registration:
+    return register(
+        inputs.t1w,
+        brain_mask=inputs.brain_mask,
+        lesion=inputs.lesion,
+        skull_strip=settings.skull_strip,
+    )
+
+
+def mask_brain(inputs: Inputs, registration: Registration) -> Brain:
+    return find_brain(inputs.t1w, registration, brain_mask=inputs.brain_mask, lesion=inputs.lesion)
+
+
+def mask_cerebellum(inputs: Inputs, brain: Brain) -> Regions:
+    return find_regions(inputs.t1w, brain, cerebellum_mask=inputs.cerebellum_mask)
+
+
+def segment_tissues(settings: Settings, inputs: Inputs, brain: Brain, regions: Regions) -> Tissues:
+    t1w = inputs.t1w
+    mask = brain.mask if inputs.lesion is None else brain.mask & ~inputs.lesion
+    if np.count_nonzero(mask) < 0.1 * np.count_nonzero(brain.mask):
+        raise BadDataError(
+            f"The lesion mask of {inputs.scan.name} covers nearly all of the brain. "
+            "Give one with 1 for the lesion and 0 elsewhere."
+        )
+    cerebellum = np.zeros_like(mask)
+    for region in CEREBELLUM:
+        cerebellum |= regions.labels == region.value
+    channels, flags = _align_channels(inputs, brain)
+    problem = Problem(
+        (t1w.data, *channels),
+        mask,
+        t1w.spacing,
+        tissue_priors(brain.registration, t1w, mask),
+        cerebellum & mask,
+    )
+    library = None
+    if settings.model.library:
+        from bids_mrfseg.dataset.library import read_library
+
+        library = read_library(Path(settings.model.library))
+    found = fit(problem, settings.model, library)
+    return Tissues(replace(found, fractions=_rounded(found.fractions)), mask, cerebellum, flags)
+
+
+def measure(inputs: Inputs, brain: Brain, regions: Regions, tissues: Tissues) -> Measures:
+    volumes = measure_volumes(
+        tissues.fit.fractions,
+        tissues.mask,
+        regions.labels,
+        inputs.t1w.voxel_ml,
+        brain.intracranial_ml,
+        inputs.lesion,
+    )
+    quality = assess(inputs.t1w, tissues.fit, tissues.mask, regions.labels, volumes)
+    sources = (inputs, brain.registration, brain, regions, tissues, quality)
+    flags = dict.fromkeys(flag for source in sources for flag in source.flags)
+    measures = {**brain.registration.measures, **brain.measures, **quality.measures}
+    return Measures(volumes, measures, _one_per_name(tuple(flags)))
+
+
+def _align_channels(inputs: Inputs, brain: Brain) -> tuple[list[np.ndarray], tuple[Flag, ...]]:
+    channels: list[np.ndarray] = []
+    flags: tuple[Flag, ...] = ()
+    for name, channel in inputs.channels.items():
+        from bids_mrfseg.anatomy.channels import align_channel
+
+        aligned = align_channel(inputs.t1w, channel, brain.mask, name=name)
+        channels.append(aligned.data)
+        flags += tuple(aligned.flags)
+    return channels, flags
+
+
+def _about(channel: str, flags: tuple[Flag, ...]) -> tuple[Flag, ...]:
+    return tuple(replace(flag, message=f"{channel}: {flag.message}") for flag in flags)
+
+
+def _one_per_name(flags: tuple[Flag, ...]) -> tuple[Flag, ...]:
+    names = dict.fromkeys(flag.name for flag in flags)
+    return tuple(
+        Flag(name, " ".join(flag.message for flag in flags if flag.name == name)) for name in names
+    )
+
+
+def _rounded(fractions: np.ndarray) -> np.ndarray:
+    """Round the running sums, so that no fraction goes negative and the errors cancel."""
+    if not np.isfinite(fractions).all():
+        raise FloatingPointError("the fit gave fractions that are not finite")
+    sums = np.cumsum(fractions, axis=0, dtype=np.float32)
+    sums *= _FRACTION_STEPS / sums[-1]
+    np.rint(sums, out=sums)
+    return np.diff(sums, axis=0, prepend=np.float32(0)) / _FRACTION_STEPS

@@ -1,0 +1,76 @@
+"""The nipype workflow."""
+
+import hashlib
+import os
+import re
+import shutil
+from collections.abc import Sequence
+from pathlib import Path
+
+import nipype
+from nipype.interfaces.utility import IdentityInterface
+from nipype.pipeline.engine import Node, Workflow
+
+from bids_mrfseg.pipeline.job import Job
+from bids_mrfseg.workflow.nodes import STAGES, RunStage, save
+from bids_mrfseg.workflow.resources import memory_needed_gb
+
+
+def init_scan_wf(name: str, *, threads: int, memory_gb: float) -> Workflow:
+    """One node for each stage, in a chain.
+
+    `inputnode.job` is the file of a pickled Job; `outputnode.results` has a file for each stage.
+    """
+    workflow = Workflow(name)
+    inputnode = Node(IdentityInterface(fields=["job"]), name="inputnode")
+    outputnode = Node(IdentityInterface(fields=["results"]), name="outputnode")
+    previous = None
+    for stage_name, stage in STAGES.items():
+        used = threads if stage.is_threaded else 1
+        interface = RunStage(stage=stage_name, threads=used, resource_monitor=False)
+        node = Node(interface, name=stage_name, n_procs=used, mem_gb=memory_gb)
+        # nipype's Slurm plugin does not read `n_procs` or `mem_gb`.
+        node.plugin_args = {"sbatch_args": f"--cpus-per-task={used} --mem={memory_gb * 1024:.0f}M"}
+        workflow.connect(inputnode, "job", node, "job")
+        if previous:
+            workflow.connect([(previous, node, [("results", "earlier"), ("seconds", "seconds")])])
+        previous = node
+    workflow.connect(previous, "results", outputnode, "results")
+    return workflow
+
+
+def init_mrfseg_wf(jobs: Sequence[Job], work_dir: Path, threads: int) -> Workflow:
+    """A workflow for some scans, in a fresh folder that no run on other scans shares."""
+    folder = work_folder(jobs, work_dir)
+    shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir(mode=0o700, parents=True)
+    quiet = dict.fromkeys(("workflow_level", "interface_level", "utils_level"), "CRITICAL")
+    nipype.config.update_config({"logging": quiet})
+    nipype.logging.update_logging(nipype.config)
+
+    workflow = Workflow(folder.name, base_dir=str(work_dir))
+    workflow.config["execution"] = {
+        "check_version": False,
+        "crashdump_dir": str(folder),
+        "crashfile_format": "txt",
+        "create_report": False,
+        "remove_node_directories": False,
+        "remove_unnecessary_outputs": False,
+        "stop_on_first_crash": False,
+    }
+    for number, job in enumerate(jobs):
+        name = f"scan{number}_{_plain_name(job)}"
+        memory_gb = memory_needed_gb(job.scan.t1w, len(job.scan.channels))
+        scan_wf = init_scan_wf(name, threads=threads, memory_gb=memory_gb)
+        scan_wf.inputs.inputnode.job = save(job, folder / f"{name}.pickle")
+        workflow.add_nodes([scan_wf])
+    return workflow
+
+
+def work_folder(jobs: Sequence[Job], work_dir: Path) -> Path:
+    digest = hashlib.sha256(b"".join(os.fsencode(job.outputs.record) for job in jobs))
+    return work_dir / f"mrfseg_{_plain_name(jobs[0])}_{digest.hexdigest()[:10]}"
+
+
+def _plain_name(job: Job) -> str:
+    return re.sub(r"[^A-Za-z0-9-]", "_", job.scan.stem)[:40]

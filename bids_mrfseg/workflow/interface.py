@@ -1,0 +1,76 @@
+"""`segment` as a nipype interface, for other people's workflows."""
+
+from pathlib import Path
+from typing import Any
+
+from nipype.interfaces.base import (
+    BaseInterfaceInputSpec,
+    File,
+    SimpleInterface,
+    TraitedSpec,
+    traits,
+)
+
+from bids_mrfseg import kernels
+from bids_mrfseg._version import __version__
+from bids_mrfseg.dataset import derivatives as names
+from bids_mrfseg.dataset.scans import single_image
+from bids_mrfseg.images import write_image
+from bids_mrfseg.model.spec import METHODS
+from bids_mrfseg.pipeline.api import segment
+from bids_mrfseg.pipeline.models import choose_model
+
+
+class _Inputs(BaseInterfaceInputSpec):
+    in_file = File(exists=True, mandatory=True, desc="a T1w image, with or without its skull")
+    mask_file = File(exists=True, desc="a brain mask, used as it is")
+    method = traits.Enum(*METHODS, desc="a named method; auto by default")
+    model_file = File(exists=True, desc="a TOML file or a dseg sidecar")
+    num_threads = traits.Range(low=1, value=1, usedefault=True, nohash=True)
+
+
+class _Outputs(TraitedSpec):
+    dseg = File(exists=True, desc="1 GM, 2 WM, 3 CSF")
+    gm_probseg = File(exists=True)
+    wm_probseg = File(exists=True)
+    csf_probseg = File(exists=True)
+    brain_mask = File(exists=True)
+    cerebellum_mask = File(exists=True)
+    preproc = File(exists=True, desc="the input divided by the bias field")
+    bias_field = File(exists=True)
+    volumes = traits.Dict(desc="millilitres by (region, tissue)")
+    flags = traits.Dict(desc="reasons to doubt the result, from name to message")
+
+
+class MRFSegment(SimpleInterface):
+    """Segment a T1w image into grey matter, white matter and CSF."""
+
+    input_spec = _Inputs
+    output_spec = _Outputs
+    _version = __version__
+
+    def _run_interface(self, runtime: Any) -> Any:
+        inputs = self.inputs
+        model_file = Path(inputs.model_file) if inputs.model_file else None
+        model = choose_model(inputs.method or None, model_file)
+        before = kernels.thread_count()
+        kernels.set_thread_count(inputs.num_threads)
+        try:
+            result = segment(inputs.in_file, inputs.mask_file or None, model)
+        finally:
+            kernels.set_thread_count(before)
+        images = {
+            "dseg": (names.DSEG, result.dseg),
+            "brain_mask": (names.BRAIN_MASK, result.brain_mask),
+            "cerebellum_mask": (names.CEREBELLUM_MASK, result.cerebellum_mask),
+            "preproc": (names.PREPROC, result.preproc),
+            "bias_field": (names.BIAS_FIELD, result.bias_field),
+        }
+        for tissue, tail in names.PROBSEG.items():
+            images[f"{tissue.name.lower()}_probseg"] = (tail, result.probseg[tissue.name])
+        outputs = names.ScanOutputs(Path(runtime.cwd), "", single_image(Path(inputs.in_file)).stem)
+        for output, (tail, image) in images.items():
+            write_image(image, outputs.image(tail))
+            self._results[output] = str(outputs.image(tail))
+        self._results.update(volumes=result.volumes, flags=result.flags)
+        return runtime
