@@ -1,0 +1,48 @@
+"""The registration as a pair of ITK composite transforms, as ANTs and fMRIPrep write them."""
+
+from pathlib import Path
+
+import numpy as np
+import SimpleITK as sitk
+
+from bids_mrfseg.anatomy.registration import Registration
+from bids_mrfseg.anatomy.template import brain_grid
+from bids_mrfseg.anatomy.warp import FIELD_SPACING
+from bids_mrfseg.errors import InputOutputError
+
+_TO_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
+_RIM = 6  # voxels over which a field fades out, since ITK takes it for zero beyond its grid
+
+
+def write_transforms(registration: Registration, to_template: Path, from_template: Path) -> None:
+    """Write the transforms that resample images to the template, and from it.
+
+    ITK maps points the other way: `to_template` takes the template's points to the scan.
+    """
+    matrix = registration.matrix
+    # A composite applies its last member first.
+    _write([_affine(matrix), _field(registration.field)], to_template)
+    _write([_field(registration.inverse), _affine(np.linalg.inv(matrix))], from_template)
+
+
+def _affine(matrix: np.ndarray) -> sitk.Transform:
+    lps = _TO_LPS @ matrix @ _TO_LPS
+    return sitk.AffineTransform(lps[:3, :3].ravel().tolist(), lps[:3, 3].tolist())
+
+
+def _field(field: np.ndarray) -> sitk.Transform:
+    vectors = np.ascontiguousarray(field.T * np.diag(_TO_LPS)[:3])
+    image = sitk.GetImageFromArray(vectors, isVector=True)
+    image.SetSpacing([FIELD_SPACING] * 3)
+    image.SetOrigin((_TO_LPS @ brain_grid(FIELD_SPACING).affine)[:3, 3].tolist())
+    image.SetDirection(_TO_LPS[:3, :3].ravel().tolist())
+    return sitk.DisplacementFieldTransform(image)
+
+
+def _write(members: list[sitk.Transform], path: Path) -> None:
+    try:
+        sitk.WriteTransform(sitk.CompositeTransform(members), str(path))
+    except RuntimeError as error:
+        raise InputOutputError(
+            f"{path} could not be written. Check that its folder is writable and has space."
+        ) from error
