@@ -1,7 +1,7 @@
 """Opening an input file, with a reason when that fails."""
 
+from io import BufferedReader
 from pathlib import Path
-from typing import BinaryIO
 
 from bids_mrfseg.errors import BadDataError, InputOutputError, NoInputError
 
@@ -9,7 +9,7 @@ from bids_mrfseg.errors import BadDataError, InputOutputError, NoInputError
 _POINTERS = {b"/annex/objects/": "datalad get", b"version https://git-lfs": "git lfs pull"}
 
 
-def open_input(path: Path) -> BinaryIO:
+def open_input(path: Path) -> BufferedReader:
     """Open a file that exists, is not empty and is not a placeholder for remote content."""
     try:
         if path.is_symlink() and not path.exists():

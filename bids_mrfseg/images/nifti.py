@@ -22,7 +22,15 @@ from bids_mrfseg.files import open_input
 MAX_VOXELS = 1_000_000_000
 MIN_SLICES = 4
 
-_DAMAGED = (EOFError, igzip.BadGzipFile, isal_zlib.error, zlib.error)
+_DAMAGED: tuple[type[Exception], ...] = (
+    EOFError,
+    igzip.BadGzipFile,
+    isal_zlib.error,
+    zlib.error,
+    ImageFileError,
+    HeaderDataError,
+    MGHError,
+)
 _OTHER_FORMATS = (".mgz", ".mgh", ".hdr", ".img")
 _FETCH_AGAIN = "Copy or convert it again."
 
@@ -44,14 +52,15 @@ def count_voxels(path: Path) -> int:
     try:
         with _opened(path) as stream:
             if path.suffix in _OTHER_FORMATS:
-                return math.prod(map(int, nb.load(path).shape))  # type: ignore[attr-defined]
+                image: Any = nb.load(path)
+                return int(np.prod(image.shape, dtype=np.int64))
             return math.prod(_read_header(stream, str(path))[1])
     except MrfsegError:
         return 0
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[IO[bytes]]:
+def _opened(path: Path) -> Iterator[Any]:
     with open_input(path) as file:
         try:
             compressed = file.read(2) == b"\x1f\x8b"
@@ -59,7 +68,7 @@ def _opened(path: Path) -> Iterator[IO[bytes]]:
             yield igzip.IGzipFile(fileobj=file) if compressed else file
         except MrfsegError:
             raise
-        except (*_DAMAGED, ImageFileError, HeaderDataError, MGHError) as error:
+        except _DAMAGED as error:
             raise BadDataError(f"{path} is truncated or damaged. {_FETCH_AGAIN}") from error
         except OSError as error:
             raise InputOutputError(f"{path} cannot be read: {error}. Check the disk.") from error
@@ -68,7 +77,9 @@ def _opened(path: Path) -> Iterator[IO[bytes]]:
 def load_image(image: Any, name: str) -> tuple[Any, np.ndarray]:
     if not isinstance(image, SpatialImage):
         raise BadDataError(f"{name} is a {type(image).__name__}. Give a path or a nibabel image.")
-    shape = _checked_shape(image.shape, image.dataobj.dtype, name)
+    shape = _checked_shape(
+        image.shape, getattr(image.dataobj, "dtype", image.get_data_dtype()), name
+    )
     if isinstance(image.header, nb.Nifti1Header):
         is_second = isinstance(image.header, nb.Nifti2Header)
         header = (nb.Nifti2Header if is_second else nb.Nifti1Header).from_header(image.header)
@@ -87,7 +98,7 @@ def load_image(image: Any, name: str) -> tuple[Any, np.ndarray]:
         header["pixdim"][1:4] = np.linalg.norm(image.affine[:3, :3], axis=0)
     try:
         return header, np.asanyarray(image.dataobj).reshape(shape)
-    except (*_DAMAGED, OSError) as error:
+    except (EOFError, zlib.error, OSError) as error:
         raise BadDataError(f"{name} is truncated or damaged. {_FETCH_AGAIN}") from error
 
 

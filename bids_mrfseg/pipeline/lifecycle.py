@@ -202,7 +202,7 @@ def _checksums(job: Job) -> dict[str, str]:
     checksums = {}
     for role, path in job.inputs.items():
         with open_input(path) as file:
-            checksums[role] = hashlib.file_digest(file, "sha256").hexdigest()  # type: ignore[arg-type]
+            checksums[role] = hashlib.file_digest(file, "sha256").hexdigest()
     return checksums
 
 
