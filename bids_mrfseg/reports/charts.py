@@ -5,8 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 WIDTH, HEIGHT = 400, 170
+_BARS, _BINS_PER_BAR = 64, 32
 
 
 @dataclass(frozen=True)
@@ -52,12 +54,11 @@ def mixture_chart(summary: dict[str, Any], intensities: np.ndarray | None) -> Ch
         return None
     curves = {name: np.nan_to_num(curve) for name, curve in curves.items()}
     total = np.sum(list(curves.values()), axis=0)
-    lines = [(name, _class_style(name), grid, curve) for name, curve in curves.items()]
-    lines.append(("Sum", "sum", grid, total))
+    lines = [("Sum", "sum", grid, total)]
+    lines += [(name, _class_style(name), grid, curve) for name, curve in curves.items()]
     top = float(total.max())
     if intensities is not None and intensities.size:
-        counts, edges = np.histogram(intensities, 80, (grid[0], grid[-1]))
-        density = counts / intensities.size / np.diff(edges)
+        edges, density = _histogram(intensities, grid[0], grid[-1])
         lines.insert(0, ("Voxels", "bars", edges.repeat(2), np.pad(density.repeat(2), 1)))
         # One crowded value, such as the zeros of a stripped scan, must not flatten the rest.
         top = max(top, float(np.sort(density)[-2]))
@@ -81,10 +82,18 @@ def convergence_chart(summary: dict[str, Any]) -> Chart | None:
         return None
     steps, logs = (np.concatenate([line[part] for line in lines]) for part in (2, 3))
     x = _Axis(0, steps.max() + 1, 0, WIDTH)
-    y = _Axis(math.ceil(logs.min()) - 1, math.floor(logs.max()) + 1, HEIGHT, 0)
+    y = _Axis(math.ceil(logs.min()) - 1, math.ceil(logs.max()), HEIGHT, 0)
     y_ticks = [(place, f"{10 ** float(power):g}") for place, power in y.ticks(1)]
     series = [_series(label, style, x.place(xs), y.place(ys)) for label, style, xs, ys in lines]
-    return Chart("Iteration", "Change", x.ticks(1), y_ticks, series)
+    return Chart("Iteration", "Share of voxels that changed", x.ticks(1), y_ticks, series)
+
+
+def _histogram(values: np.ndarray, low: float, high: float) -> tuple[np.ndarray, np.ndarray]:
+    """Edges and densities, smoothed so that whole-number intensities make no comb of the bars."""
+    fine, _ = np.histogram(values, _BARS * _BINS_PER_BAR, (low, high))
+    shares = ndimage.gaussian_filter1d(fine / values.size, 0.4 * _BINS_PER_BAR)
+    edges = np.linspace(low, high, _BARS + 1)
+    return edges, shares.reshape(_BARS, -1).sum(axis=1) / np.diff(edges)
 
 
 def _class_style(name: str) -> str:

@@ -1,14 +1,15 @@
-"""Colours that readers with any common colour blindness can tell apart (Okabe and Ito's set).
+"""Colours that readers with any common colour blindness can tell apart.
 
+They are Okabe and Ito's, with the blue and the pink strengthened to show on a grey picture.
 static/base.css has the same values, for the legends.
 """
 
 Colour = tuple[int, int, int]
 
 GM: Colour = (213, 94, 0)
-WM: Colour = (86, 180, 233)
+WM: Colour = (0, 105, 240)
 MASK: Colour = (240, 228, 66)
-CEREBELLUM: Colour = (255, 255, 255)
+CEREBELLUM: Colour = (255, 160, 225)
 LESION: Colour = (0, 158, 115)
 REJECTED: Colour = (230, 159, 0)
 BIAS_LOW: Colour = (0, 114, 178)

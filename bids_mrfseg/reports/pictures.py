@@ -40,8 +40,9 @@ class ReportImages:
 
     @cached_property
     def intensities(self) -> np.ndarray:
-        """The corrected intensities of the voxels that were classified."""
-        return self.preproc.data[self.labels > 0]
+        """The corrected intensities of an even sample of the voxels that were classified."""
+        step = round((self.labels.size / 2e6) ** (1 / 3)) or 1
+        return self.preproc.data[::step, ::step, ::step][self.labels[::step, ::step, ::step] > 0]
 
     @cached_property
     def white(self) -> float:
@@ -123,9 +124,9 @@ def _outlines(
     )
     wm, lesion = labels == Tissue.WM.value, masks & (labels == 0)
     layers = {
-        "mask": _overlay(traced(masks), palette.MASK),
         "gm": _overlay(traced(wm | (labels == Tissue.GM.value)), palette.GM),
         "wm": _overlay(traced(wm), palette.WM),
+        "mask": _overlay(traced(masks), palette.MASK),
         "cerebellum": _overlay(traced(cerebellum), palette.CEREBELLUM),
     }
     if lesion.any():
@@ -179,5 +180,5 @@ def _overlay(pixels: np.ndarray, colour: palette.Colour) -> str:
     picture = Image.fromarray(pixels.view(np.uint8))
     picture.putpalette([*colour, *colour])
     file = io.BytesIO()
-    picture.save(file, "png", bits=1, transparency=0, compress_level=3)
+    picture.save(file, "png", bits=1, transparency=0, compress_level=1)
     return data_uri(file.getvalue(), "png")

@@ -12,7 +12,7 @@ from bids_mrfseg.reports.pictures import ReportImages, draw_pictures
 __all__ = ["ReportImages", "render_scan_report"]
 
 MAX_BYTES = 3_900_000
-SLICE_COUNTS = (30, 18, 8)
+SLICE_COUNTS = (24, 12, 4)
 
 
 def render_scan_report(record: dict[str, Any], images: ReportImages | None) -> str:

@@ -67,6 +67,8 @@ class Frame:
 
     def fill(self, section: np.ndarray, plane: Plane, zoom: int = 1) -> np.ndarray:
         """The pixels that a bool slice covers."""
+        if not section.any():
+            return np.zeros((self.height * zoom, self.width * zoom), bool)
         return self.draw(section * np.uint8(255), plane, zoom) > 127
 
     def outline(self, section: np.ndarray, plane: Plane, zoom: int = 1) -> np.ndarray:
@@ -100,8 +102,7 @@ def cut_on_grid(other: Volume, like: Volume, plane: Plane, index: int) -> np.nda
 
 def white_level(values: np.ndarray) -> float:
     """The intensity to show as white: a little above the brain's brightest tissue."""
-    sample = values[:: values.size // 100_000 + 1]
-    level = 1.12 * float(np.percentile(sample, 98)) if sample.size else 0.0
+    level = 1.2 * float(np.percentile(values, 98)) if values.size else 0.0
     return level if level > 0 else 1.0
 
 
