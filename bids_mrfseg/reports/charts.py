@@ -85,7 +85,7 @@ def convergence_chart(summary: dict[str, Any]) -> Chart | None:
     y = _Axis(math.ceil(logs.min()) - 1, math.ceil(logs.max()), HEIGHT, 0)
     y_ticks = [(place, f"{10 ** float(power):g}") for place, power in y.ticks(1)]
     series = [_series(label, style, x.place(xs), y.place(ys)) for label, style, xs, ys in lines]
-    return Chart("Iteration", "Share of voxels that changed", x.ticks(1), y_ticks, series)
+    return Chart("Iteration", "Share changed", x.ticks(1), y_ticks, series)
 
 
 def _histogram(values: np.ndarray, low: float, high: float) -> tuple[np.ndarray, np.ndarray]:

@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from bids_mrfseg._version import __version__
+from bids_mrfseg.dataset.derivatives import ScanOutputs
 from bids_mrfseg.measures.catalogue import Measure
 from bids_mrfseg.measures.robust import FEWEST_SCANS, OUTLIER_Z, Spread
-from bids_mrfseg.reports.page import data_uri, render_page, report_name
-from bids_mrfseg.reports.thumbnail import thumbnail_path
+from bids_mrfseg.reports.page import data_uri, render_page
 
 # Up to this size the page holds the thumbnails, worst first. It loads the rest from the folder.
 THUMBNAIL_BYTES = 4_000_000
@@ -35,27 +35,24 @@ class Group:
 def render_group_report(group: Group, output_dir: Path) -> str:
     rows = group.rows
     worst_first = sorted(range(len(rows)), key=lambda index: _urgency(rows[index]), reverse=True)
-    measures = [
-        asdict(measure) | {"spread": asdict(spread) if spread else None}
-        for measure in group.measures
-        if any(row.get(measure.name) is not None for row in rows)
-        for spread in [group.spreads.get(measure.name)]
-    ]
-    columns = [*_COLUMNS, *(measure["name"] for measure in measures)]
-    reports = {path.name for path in output_dir.glob(report_name("*"))}
+    measures = [m for m in group.measures if any(row.get(m.name) is not None for row in rows)]
+    spreads = {name: asdict(spread) for name, spread in group.spreads.items()}
+    columns = [*_COLUMNS, *(measure.name for measure in measures)]
+    files = [ScanOutputs(output_dir, row["participant_id"], row["scan_id"]) for row in rows]
+    thumbnails = _thumbnails({i: files[i] for i in worst_first if rows[i]["status"] == "done"})
     data = {
         "columns": columns,
         "rows": [[row.get(column) for column in columns] for row in rows],
         "detailColumns": group.details,
         "details": [[row.get(column) for column in group.details] for row in rows],
-        "measures": measures,
+        "measures": [asdict(m) | {"spread": spreads.get(m.name)} for m in measures],
         "outlierZ": OUTLIER_Z,
         "ages": group.ages,
         "ageUnits": group.age_units,
         "visits": group.visits,
         "worstFirst": worst_first,
-        "reports": [n if (n := report_name(row["scan_id"])) in reports else None for row in rows],
-        "thumbnails": _thumbnails(rows, worst_first, output_dir),
+        "reports": [scan.report.name if scan.report.is_file() else None for scan in files],
+        "thumbnails": [thumbnails.get(index) for index in range(len(rows))],
     }
     counts = Counter(row["status"] for row in rows)
     counts["flagged"] = sum(bool(row.get("flags")) for row in rows)
@@ -82,15 +79,12 @@ def _urgency(row: dict[str, Any]) -> tuple[bool, bool, float]:
     return row["status"] == "done", doubted, row.get("outlier_score") or 0
 
 
-def _thumbnails(
-    rows: Sequence[dict[str, Any]], worst_first: Sequence[int], output_dir: Path
-) -> list[str | None]:
-    sources: list[str | None] = [None] * len(rows)
+def _thumbnails(worst_first: dict[int, ScanOutputs]) -> dict[int, str]:
+    sources = {}
     room = THUMBNAIL_BYTES
-    for index in worst_first:
-        name = thumbnail_path(rows[index]["scan_id"])
-        path = output_dir / name
-        if rows[index]["status"] == "done" and path.is_file():
+    for index, scan in worst_first.items():
+        if (path := scan.thumbnail).is_file():
             room -= path.stat().st_size
-            sources[index] = data_uri(path.read_bytes(), "webp") if room >= 0 else name
+            link = path.relative_to(scan.root).as_posix()
+            sources[index] = data_uri(path.read_bytes(), "webp") if room >= 0 else link
     return sources

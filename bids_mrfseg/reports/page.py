@@ -37,10 +37,6 @@ def data_uri(content: bytes, image_format: str) -> str:
     return f"data:image/{image_format};base64,{base64.b64encode(content).decode()}"
 
 
-def report_name(stem: str) -> str:
-    return f"{stem}_T1w.html"
-
-
 def shown(value: Any, decimals: int | None = None) -> str:
     """A value as a reader wants it: three figures unless told, and n/a for what is missing."""
     if value is None or isinstance(value, jinja2.Undefined):

@@ -115,7 +115,7 @@ def _stacks(
 def _outlines(
     images: ReportImages, frame: Frame, plane: Plane, indices: Sequence[int]
 ) -> dict[str, str]:
-    def traced(sections: Sequence[np.ndarray]) -> np.ndarray:
+    def traced(sections: np.ndarray) -> np.ndarray:
         return np.vstack([frame.outline(section, plane, OUTLINE_ZOOM) for section in sections])
 
     labels, masks, cerebellum = (

@@ -17,11 +17,11 @@ SLICE_COUNTS = (24, 12, 4)
 
 def render_scan_report(record: dict[str, Any], images: ReportImages | None) -> str:
     """The report of a scan, from its record. One that failed has no images."""
-    context = {"record": record} | (_results(record, images) if record["Status"] == "done" else {})
+    results = _results(record, images) if record["Status"] == "done" else {}
     # A very noisy scan compresses badly, and gets fewer slices.
     for slices in SLICE_COUNTS:
         pictures = draw_pictures(images, slices) if images else None
-        page = render_page("scan", ["scan.js"], pictures=pictures, **context)
+        page = render_page("scan", ["scan.js"], record=record, pictures=pictures, **results)
         if len(page.encode(errors="replace")) <= MAX_BYTES:
             break
     return page

@@ -16,11 +16,6 @@ SHARES = {"axial": 0.55, "coronal": 0.25, "sagittal": 0.4}
 TINT = 0.4
 
 
-def thumbnail_path(stem: str) -> str:
-    """Where a scan's thumbnail is kept, from the top of the output folder."""
-    return f"{stem.split('_')[0]}/figures/{stem}_dseg.webp"
-
-
 def render_thumbnail(images: ReportImages) -> bytes:
     frame = images.frame(WIDTH, margin_mm=6)
     tiles = []

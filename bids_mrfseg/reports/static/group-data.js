@@ -39,7 +39,7 @@ function openReport(scan) {
 function thumbnailOf(scan) {
   if (!scan.thumbnail) return null;
   const alt = "Axial, coronal and sagittal slices; left and posterior are on the left";
-  return element("img", { loading: "lazy", alt, src: scan.thumbnail });
+  return element("img", { alt, src: scan.thumbnail });
 }
 
 function outlyingMeasures(scan, most) {

@@ -182,6 +182,8 @@ document.addEventListener("keydown", (event) => {
   }
   if (event.ctrlKey || event.metaKey || event.altKey || !Object.hasOwn(KEYS, event.key)) return;
   event.preventDefault();
+  // A key that is held down must not rate scans that nobody has seen.
+  if (event.repeat && !"jk".includes(event.key)) return;
   if (currentScan() || event.key === "/") KEYS[event.key]();
 });
 
