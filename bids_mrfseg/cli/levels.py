@@ -2,13 +2,12 @@
 
 import argparse
 import logging
-from importlib import import_module
 
 from bids_mrfseg.dataset import derivatives
 from bids_mrfseg.dataset.discovery import Found, Selection, discover
 from bids_mrfseg.dataset.scans import CHANNELS
 from bids_mrfseg.errors import NoInputError, UsageError
-from bids_mrfseg.workflow.processes import aside
+from bids_mrfseg.workflow.processes import aside, preload
 from bids_mrfseg.workflow.resources import allowed
 
 logger = logging.getLogger(__name__)
@@ -31,7 +30,7 @@ def _participant(arguments: argparse.Namespace) -> int:
         # pybids takes a second and 100 MB to import, which the scans' processes can do without.
         with aside(discover, selection) as result:
             if allowed(arguments.nprocs).cpus > 1:
-                import_module("bids_mrfseg.workflow.local")
+                preload()
             found = result()
     for warning in found.warnings:
         logger.warning("%s", warning)

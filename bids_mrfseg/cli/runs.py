@@ -13,6 +13,7 @@ from bids_mrfseg.dataset.derivatives import make_writable
 from bids_mrfseg.errors import UsageError
 from bids_mrfseg.pipeline.job import Job
 from bids_mrfseg.pipeline.lifecycle import Outcome, check
+from bids_mrfseg.workflow.processes import preload
 from bids_mrfseg.workflow.resources import Resources, allowed
 
 if TYPE_CHECKING:
@@ -78,6 +79,7 @@ def _run(
     reports_only: bool,
     stop_on_failure: bool,
 ) -> None:
+    preload()
     from bids_mrfseg.workflow import worker
     from bids_mrfseg.workflow.local import run_locally
     from bids_mrfseg.workflow.plugin import run_with_plugin

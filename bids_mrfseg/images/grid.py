@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 from itertools import product
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from nibabel import orientations
 from nibabel.spatialimages import HeaderDataError
+from numpy.typing import DTypeLike
 
 from bids_mrfseg.errors import BadDataError
 from bids_mrfseg.flags import Flag
@@ -44,6 +45,18 @@ class Grid:
         return orientations.apply_orientation(
             array, orientations.ornt_transform(_RAS, self.orientation)
         )
+
+
+def copied(array: np.ndarray, dtype: DTypeLike, order: Literal["C", "F"]) -> np.ndarray:
+    """`np.array(array, dtype, order=order)`, which is ten times slower when it must transpose."""
+    copy = np.empty(array.shape, dtype, order)
+    fastest = {int(np.argmin(np.abs(each.strides))) for each in (array, copy)}
+    across = max({0, 1, 2} - fastest, key=lambda axis: copy.strides[axis])
+    # One plane at a time, gathered first, stays in the processor's cache.
+    with np.errstate(over="ignore", invalid="ignore"):
+        for target, plane in zip(copy.swapaxes(0, across), array.swapaxes(0, across), strict=True):
+            target[...] = plane.copy(order="K")
+    return copy
 
 
 def read_grid(source: Any, shape: tuple[int, ...], name: str) -> tuple[Grid, list[Flag]]:

@@ -10,7 +10,7 @@ from nibabel.spatialimages import SpatialImage
 
 from bids_mrfseg.errors import BadDataError
 from bids_mrfseg.flags import Flag
-from bids_mrfseg.images.grid import Grid, read_grid
+from bids_mrfseg.images.grid import Grid, copied, read_grid
 from bids_mrfseg.images.intensities import repair
 from bids_mrfseg.images.nifti import load_file, load_image
 from bids_mrfseg.volume import Volume
@@ -28,7 +28,7 @@ class Scan:
 
 def read_scan(source: Source) -> Scan:
     voxels, grid, flags, name = _load(source)
-    data = _as_float32(voxels)
+    data = copied(voxels, np.float32, "C")
     flags += repair(data)
     if data.min() == data.max():
         value = "all zeros" if data.max() == 0 else f"{data.max():g} everywhere"
@@ -39,7 +39,7 @@ def read_scan(source: Source) -> Scan:
 def read_mask(source: Source, like: Scan, *, allow_empty: bool = False) -> np.ndarray:
     """Read a mask of any type, on any grid of the scan's space, onto the scan's Volume."""
     voxels, grid, _, name = _load(source)
-    mask = np.ascontiguousarray(_inside(_finite(voxels)))
+    mask = _inside(_finite(voxels))
     if not mask.any():
         if allow_empty:
             return np.zeros(like.volume.data.shape, bool)
@@ -59,7 +59,7 @@ def read_labels(source: Source, like: Scan) -> np.ndarray:
         voxels = np.rint(values)
         if np.abs(values - voxels).max() > 0.05:
             raise BadDataError(f"{name} holds fractions. Give an image of whole-number labels.")
-    labels = np.array(voxels, np.int32, order="C")
+    labels = copied(voxels, np.int32, "C")
     if _same_grid(labels, grid, like, name):
         return labels
     moved = _resample(labels, grid, like, order=0)
@@ -84,13 +84,8 @@ def _load(source: Source) -> tuple[np.ndarray, Grid, list[Flag], str]:
     return grid.to_canonical(voxels), grid, flags, name
 
 
-def _as_float32(voxels: np.ndarray) -> np.ndarray:
-    with np.errstate(over="ignore", invalid="ignore"):
-        return np.array(voxels, np.float32, order="C")
-
-
 def _finite(voxels: np.ndarray) -> np.ndarray:
-    data = _as_float32(voxels)
+    data = copied(voxels, np.float32, "C")
     data[~np.isfinite(data)] = 0
     return data
 

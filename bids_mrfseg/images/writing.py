@@ -8,6 +8,7 @@ import numpy as np
 from isal import igzip
 
 from bids_mrfseg.atomic import replacing
+from bids_mrfseg.images.grid import copied
 from bids_mrfseg.images.reading import Scan
 from bids_mrfseg.volume import Volume
 
@@ -18,7 +19,7 @@ def image_like(array: np.ndarray, like: Scan) -> nb.Nifti1Image:
         raise ValueError(f"An array of shape {array.shape} is not on the grid of {like.name}")
     header = like.grid.header
     kind = nb.Nifti2Image if isinstance(header, nb.Nifti2Header) else nb.Nifti1Image
-    data = like.grid.to_native(_storable(array))
+    data = _storable(like.grid.to_native(array))
     return kind(data, header.get_best_affine(), header, dtype=data.dtype)
 
 
@@ -34,11 +35,9 @@ def write_volume(volume: Volume, path: Path) -> None:
 
 
 def _storable(array: np.ndarray) -> np.ndarray:
-    if array.dtype == bool:
-        return array.astype(np.uint8)
-    if array.dtype.kind == "f":
-        return array.astype(np.float32, copy=False)
-    return array.astype(np.int32) if array.dtype.itemsize == 8 else array
+    """In NIfTI's order of voxels, and in a type that every tool reads."""
+    narrow = np.int32 if array.dtype.itemsize == 8 else array.dtype
+    return copied(array, {"b": np.uint8, "f": np.float32}.get(array.dtype.kind, narrow), "F")
 
 
 def write_image(image: Any, path: Path) -> None:

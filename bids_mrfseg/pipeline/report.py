@@ -7,7 +7,7 @@ import numpy as np
 
 from bids_mrfseg.anatomy.atlas import load_atlas
 from bids_mrfseg.anatomy.brain import Brain
-from bids_mrfseg.anatomy.resampling import sample_template
+from bids_mrfseg.anatomy.resampling import template_on_grid
 from bids_mrfseg.atomic import replacing
 from bids_mrfseg.dataset import derivatives as names
 from bids_mrfseg.dataset.records import Record, read_record, write_record
@@ -65,8 +65,7 @@ def finish(
         }
     )
     coarse = _coarse_grid(t1w)
-    everywhere = np.ones(coarse.data.shape, bool)
-    carried = sample_template([load_atlas().t1w], brain.registration, coarse, everywhere)
+    carried = template_on_grid(load_atlas().t1w, brain.registration, coarse)
     images = ReportImages(
         preproc=Volume(native_maps(inputs, brain, tissues)[names.PREPROC](), t1w.affine),
         mask=brain.mask,
@@ -74,7 +73,7 @@ def finish(
         cerebellum=tissues.cerebellum,
         bias=tissues.fit.bias,
         outliers=tissues.fit.outliers,
-        template=Volume(carried.reshape(coarse.data.shape), coarse.affine),
+        template=Volume(carried, coarse.affine),
     )
     _write_report(job, record, images)
     for flag in measures.flags:

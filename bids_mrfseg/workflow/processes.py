@@ -1,6 +1,7 @@
 """Child processes that never outlive their parent."""
 
 import ctypes
+import gc
 import multiprocessing
 import os
 import signal
@@ -9,6 +10,8 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
+from importlib import import_module
 from multiprocessing.connection import Connection
 from typing import Any
 
@@ -42,6 +45,19 @@ class Child:
         return int(self._process.exitcode)
 
 
+@cache
+def preload() -> None:
+    """Do once, before any fork, the imports that each scan's process would repeat."""
+    gc.disable()  # imports make little garbage, and looking for it takes a fifth of their time
+    try:
+        import_module("bids_mrfseg.workflow.worker")
+        # numba puts off half of its imports until the first kernel is loaded.
+        import_module("numba.core.registry").cpu_target.target_context.refresh()
+    finally:
+        gc.freeze()  # or the children's collections would copy every shared page
+        gc.enable()
+
+
 @contextmanager
 def signals_held() -> Iterator[None]:
     before = signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
@@ -72,6 +88,7 @@ def aside(function: Callable[..., Any], *arguments: Any) -> Iterator[Callable[[]
 
 
 def _answer(send: Callable[[Any], None], function: Callable[..., Any], *arguments: Any) -> None:
+    gc.disable()  # a short life, spent mostly on imports
     try:
         send(function(*arguments))
     except MrfsegError as error:
