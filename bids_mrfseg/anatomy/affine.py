@@ -12,10 +12,11 @@ from functools import cache
 import numpy as np
 from nibabel.affines import apply_affine, from_matvec
 from nibabel.eulerangles import euler2mat
+from numba import uint64
 from scipy import ndimage
 
 from bids_mrfseg.anatomy.filters import blurred, coarsen, smooth
-from bids_mrfseg.anatomy.interpolation import blend, locate
+from bids_mrfseg.anatomy.interpolation import interpolate_points
 from bids_mrfseg.anatomy.template import BRAIN_CENTRE, brain_grid, template_depth, template_image
 from bids_mrfseg.kernels import in_parallel, kernel
 from bids_mrfseg.volume import Volume
@@ -28,8 +29,8 @@ USUAL_TURNS = (
 )
 RARE_TURNS = tuple(itertools.product((-30, 0, 30), (-30, 0, 30), (-60, -35, -10, 10, 35, 60)))
 _SCALES = (0.62, 0.73, 0.86, 1.0)
-_SEARCH_STEP_MM = 11.0
-_MOST_CENTRES = 2500
+_SEARCH_STEP_MM = 12.0
+_MOST_CENTRES = 1500
 _RADIUS_MM = 60.0  # brings the linear parameters to the scale of the translations
 
 
@@ -56,7 +57,7 @@ class Pose:
 
 @dataclass(frozen=True)
 class _Patches:
-    points: np.ndarray  # (patches, 27, 3) template mm
+    points: np.ndarray  # (3, patches, 27) template mm
     pattern: np.ndarray  # (patches, 27): the template there, with mean 0 and norm 1
     jacobian: np.ndarray  # (patches, 27, 12): how the pattern changes with the pose
     hessians: np.ndarray  # (patches, 12, 12)
@@ -82,8 +83,8 @@ def search_pose(scan: Volume, stripped: bool, turns: tuple = USUAL_TURNS) -> Pos
         return [Pose(matrices[i], scores[i]) for i in np.argsort(-scores, kind="stable")[:3]]
 
     poses = list(itertools.chain(*in_parallel(best_places, itertools.product(_SCALES, turns))))
-    poses = _refine_best(poses, 40, coarse, _COARSE, stripped)
-    poses = _refine_best(poses, 6, blurred(scan, 0.85 * _MIDDLE.sigma), _MIDDLE, stripped)
+    poses = _refine_best(poses, 30, coarse, _COARSE, stripped)
+    poses = _refine_best(poses, 4, blurred(scan, 0.85 * _MIDDLE.sigma), _MIDDLE, stripped)
     return refine_pose(scan, max(poses, key=lambda pose: pose.score).matrix, stripped)
 
 
@@ -182,7 +183,7 @@ def _patches(level: Level, stripped: bool) -> _Patches:
     jacobian -= jacobian.mean(axis=1, keepdims=True)
     jacobian -= pattern[..., None] * np.einsum("pk,pkq->pq", pattern, jacobian)[:, None]
     hessians = np.einsum("pkq,pkr->pqr", jacobian, jacobian)
-    arrays = (points, pattern, jacobian, hessians)
+    arrays = (np.moveaxis(points, -1, 0), pattern, jacobian, hessians)
     return _Patches(*(np.ascontiguousarray(array, np.float32) for array in arrays))
 
 
@@ -191,10 +192,12 @@ def _compare(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each patch's correlation in each pose, and the scan's normalised patches in the last pose."""
     to_voxels = (np.linalg.inv(image.affine) @ matrices).astype(np.float32)
-    correlations = np.zeros((len(matrices), len(patches.points)), np.float32)
-    values = np.zeros_like(patches.pattern)
-    _correlate(image.data, to_voxels, patches.points, patches.pattern, correlations, values)
-    return correlations, values
+    correlations = np.zeros((len(matrices), len(patches.pattern)), np.float32)
+    values, count = np.empty((1, patches.pattern.size), np.float32), patches.pattern.size
+    work = (np.empty((3, count), np.float32), np.empty(count, np.int32))
+    points = patches.points.reshape(3, -1)
+    _correlate(image.data[None], to_voxels, points, patches.pattern, work, correlations, values)
+    return correlations, values.reshape(patches.pattern.shape)
 
 
 @kernel
@@ -203,35 +206,34 @@ def _correlate(
     matrices: np.ndarray,
     points: np.ndarray,
     pattern: np.ndarray,
+    work: tuple[np.ndarray, np.ndarray],
     correlations: np.ndarray,
     values: np.ndarray,
 ) -> None:
-    nx, ny, nz = image.shape
-    flat, size = image.reshape(image.size), points.shape[1]
+    moved, corners = work
     for n in range(len(matrices)):
-        m = matrices[n]
-        for p in range(len(points)):
-            total, seen = 0.0, 0
-            for k in range(size):
-                a, b, c = points[p, k, 0], points[p, k, 1], points[p, k, 2]
-                x = m[0, 0] * a + m[0, 1] * b + m[0, 2] * c + m[0, 3]
-                y = m[1, 0] * a + m[1, 1] * b + m[1, 2] * c + m[1, 3]
-                z = m[2, 0] * a + m[2, 1] * b + m[2, 2] * c + m[2, 3]
-                seen += (x > -1) & (x < nx) & (y > -1) & (y < ny) & (z > -1) & (z < nz)
-                on_x, on_y, on_z = (
-                    locate(x, nx, ny * nz),
-                    locate(y, ny, nz),
-                    locate(z, nz, nz // nz),
-                )
-                values[p, k] = blend(flat, p - p, on_x, on_y, on_z)
-                total += values[p, k]
-            mean, squares, product = total / size, 0.0, 0.0
-            for k in range(size):
-                squares += (values[p, k] - mean) ** 2
-                product += values[p, k] * pattern[p, k]
+        for p in range(len(pattern)):
+            correlations[n, p] = 1
+        for axis in range(3):
+            a, b, c = matrices[n, axis, 0], matrices[n, axis, 1], matrices[n, axis, 2]
+            d = matrices[n, axis, 3]
+            for k in range(points.shape[1]):
+                moved[axis, k] = a * points[0, k] + b * points[1, k] + c * points[2, k] + d
+            for p in range(len(pattern)):
+                if not -1 < moved[axis, 27 * p + 13] < image.shape[axis + 1]:
+                    correlations[n, p] = 0  # the patch's middle is out of view
+        interpolate_points(image, moved, corners, values)
+        for p in range(len(pattern)):
+            mean = squares = product = np.float32(0)
+            for k in range(27):
+                mean += values[0, uint64(27 * p + k)] / np.float32(27)
+            for k in range(27):
+                value = values[0, uint64(27 * p + k)] - mean
+                squares += value * value
+                product += value * pattern[p, k]
             # A patch with under about 1% of contrast holds only noise.
-            norm = (squares + size * (0.01 * mean) ** 2) ** 0.5
-            gain = 1 / norm if norm > 0 and 2 * seen > size else 0.0
+            gain = correlations[n, p] / np.sqrt(squares + 27 * (0.01 * mean) ** 2 + 1e-12)
             correlations[n, p] = product * gain
-            for k in range(size):
-                values[p, k] = (values[p, k] - mean) * gain
+            if n == len(matrices) - 1:
+                for k in range(27):
+                    values[0, 27 * p + k] = (values[0, 27 * p + k] - mean) * gain

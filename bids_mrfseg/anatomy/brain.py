@@ -6,14 +6,21 @@ import numpy as np
 
 from bids_mrfseg.anatomy.affine import linear_scale
 from bids_mrfseg.anatomy.atlas import load_atlas
-from bids_mrfseg.anatomy.filters import coarsen, crop, fill_holes
+from bids_mrfseg.anatomy.background import quieten
+from bids_mrfseg.anatomy.checks import check_coverage, check_mask
+from bids_mrfseg.anatomy.filters import coarsen, connected_to, crop, fill_holes, smooth
 from bids_mrfseg.anatomy.intensity import level
 from bids_mrfseg.anatomy.interpolation import regrid
 from bids_mrfseg.anatomy.registration import Registration, register_brain
 from bids_mrfseg.anatomy.resampling import template_on_grid
 from bids_mrfseg.anatomy.surface import find_cavity, find_tissue, wrap_in_fluid
+from bids_mrfseg.errors import BadDataError
 from bids_mrfseg.flags import Flag
 from bids_mrfseg.volume import Volume, bounding_box
+
+# In template millimetres.
+_REACH_MM = 12.0
+_FINEST_MM = 0.85
 
 
 @dataclass(frozen=True)
@@ -22,7 +29,7 @@ class Brain:
     registration: Registration  # brain to brain
     intracranial_ml: float
     measures: dict[str, float]
-    flags: tuple[Flag, ...]
+    flags: tuple[Flag, ...]  # the registration keeps its own
 
 
 def find_brain(
@@ -32,19 +39,89 @@ def find_brain(
     brain_mask: np.ndarray | None = None,
     lesion: np.ndarray | None = None,
 ) -> Brain:
-    """The brain with the CSF on it. A given mask is used as it is."""
-    if brain_mask is not None or registration.stripped:
-        mask = fill_holes(t1w.data > 0) if brain_mask is None else brain_mask
-        return Brain(mask, registration, mask.sum() * t1w.voxel_ml, registration.measures, ())
-    scan = coarsen(t1w, 1.0)
-    depth = template_on_grid(load_atlas().depth, registration, scan) / 4
-    box = bounding_box(depth > -14)
-    scan, depth = crop(scan, box), depth[box]
+    """The brain with the CSF on it, and any lesion. A given mask is used as it is."""
+    mask = brain_mask
+    if mask is None and registration.stripped:
+        mask = _what_was_left(t1w, registration)
+    # With a mask to hand, only the intracranial volume is sought, which needs no detail.
+    scan, depth = surroundings(t1w, registration, 1.05 if mask is None else 2.0)
     spacing = np.array(scan.spacing) / linear_scale(registration.matrix)
     image = level(scan, registration, depth > 2)
-    tissue = find_tissue(image, depth, spacing)
-    cavity = find_cavity(image, tissue, depth, spacing)
-    found = Volume(wrap_in_fluid(image, tissue, cavity, spacing), scan.affine)
-    mask = regrid(found, t1w.affine, t1w.data.shape, outside=0) > 0.5
-    final = register_brain(t1w, mask, registration, lesion)
-    return Brain(mask, final, float(cavity.sum() * scan.voxel_ml), final.measures, ())
+
+    def on_scan(array: np.ndarray) -> np.ndarray:
+        return regrid(Volume(array, t1w.affine), scan.affine, scan.data.shape) > 0.5
+
+    if mask is None:
+        tissue = find_tissue(image, depth, spacing)
+    else:
+        tissue = on_scan(mask) & (image.greyness > 0.5)
+    if lesion is not None:
+        tissue |= on_scan(lesion)
+    cavity = find_cavity(image, tissue, depth, spacing, registration.stripped)
+
+    final = registration
+    if mask is None:
+        found = Volume(wrap_in_fluid(image, tissue, cavity, spacing), scan.affine)
+        mask = regrid(found, t1w.affine, t1w.data.shape, outside=0) > 0.5
+        final = register_brain(t1w, mask, registration, lesion)
+    if lesion is not None and brain_mask is None:
+        mask = mask | lesion
+
+    held, expected = on_scan(mask), depth > -1
+    mask_fit = 2 * np.count_nonzero(held & expected) / max(held.sum() + expected.sum(), 1)
+    coverage, flags = check_coverage(t1w, mask, final.matrix, linear_scale(final.matrix))
+    flags += check_mask(mask_fit, given=brain_mask is not None)
+    measures = final.measures | {"mask_fit": float(mask_fit), "coverage": coverage}
+    volume = max(np.count_nonzero(cavity) * scan.voxel_ml, np.count_nonzero(mask) * t1w.voxel_ml)
+    return Brain(mask, final, float(volume), measures, flags)
+
+
+def surroundings(t1w: Volume, registration: Registration, step: float) -> tuple[Volume, np.ndarray]:
+    """The scan round the brain, and each voxel's depth in the atlas's brain.
+
+    Voxels much finer than `step` template millimetres are resampled to that size.
+    """
+    rough = coarsen(t1w, 4.0)
+    near = _depth(registration, rough) > -_REACH_MM
+    if not near.any():
+        raise BadDataError("No brain was found in the T1w. Is it a scan of a head?")
+    factors = np.rint(np.array(rough.spacing) / t1w.spacing).astype(int)
+    box = tuple(
+        slice(side.start * factor, side.stop * factor)
+        for side, factor in zip(bounding_box(near), factors, strict=True)
+    )
+    filled = bounding_box(t1w.data[box] > 0, margin=4 * registration.stripped)
+    scan = quieten(crop(crop(t1w, box), filled))
+    ratio = step * linear_scale(registration.matrix) / np.array(scan.spacing)
+    ratio[ratio * _FINEST_MM < 1.05] = 1
+    if ratio.max() > 1:
+        shape = np.maximum(np.rint(scan.data.shape / ratio), 1).astype(int)
+        ratio = scan.data.shape / shape
+        to_fine = np.diag([*ratio, 1.0])
+        to_fine[:3, 3] = (ratio - 1) / 2
+        source = Volume(smooth(scan.data, 0.3 * np.sqrt((ratio**2 - 1).clip(0))), scan.affine)
+        scan = Volume(regrid(source, scan.affine @ to_fine, tuple(shape)), scan.affine @ to_fine)
+    return scan, _depth(registration, scan)
+
+
+def _depth(registration: Registration, like: Volume) -> np.ndarray:
+    return template_on_grid(load_atlas().depth, registration, like, outside=-127) / np.float32(4)
+
+
+def _what_was_left(t1w: Volume, registration: Registration) -> np.ndarray:
+    """All of a stripped scan that stands above its background, which need not be zero."""
+    steps = np.maximum(np.rint(3 / np.array(t1w.spacing)), 1).astype(int)
+    lattice = tuple(slice(None, None, step) for step in steps)
+    sample = Volume(t1w.data[lattice], t1w.affine @ np.diag([*steps, 1]))
+    depth = _depth(registration, sample)
+    far, deep = sample.data[depth < -15], sample.data[depth > 5]
+    background = np.percentile(far, 98) if far.size else 0
+    if not deep.size or background > 0.4 * np.median(deep):
+        background = 0
+    seeds = np.zeros(t1w.data.shape, bool)
+    seeds[lattice] = depth > 0
+    above = t1w.data > background
+    mask, box = np.zeros_like(above), bounding_box(above, margin=1)
+    kept = connected_to(above[box], seeds[box])
+    mask[box] = fill_holes(kept if kept.any() else above[box])
+    return mask

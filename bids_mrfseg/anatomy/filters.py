@@ -6,10 +6,12 @@ import numpy as np
 from numba import uint64
 from scipy import ndimage
 
-from bids_mrfseg.kernels import inline, kernel, over_ranges
+from bids_mrfseg.kernels import kernel, over_ranges
 from bids_mrfseg.volume import Volume
 
 Lengths = float | Sequence[float] | np.ndarray
+
+_START, _SUM, _LEAST = range(3)
 
 
 def smooth(array: np.ndarray, sigma: Lengths) -> np.ndarray:
@@ -91,71 +93,75 @@ def blurred(volume: Volume, sigma: float) -> Volume:
 
 
 def _separable(array: np.ndarray, taps: list[np.ndarray], minimum: bool) -> np.ndarray:
-    source = np.ascontiguousarray(array, np.float32).reshape(-1)
+    """Filter with symmetric taps: a sum of products or, if `minimum`, the least of sums."""
+    source = np.require(array, np.float32, ["C", "W"]).reshape(-1)
     out = np.empty_like(source)
-    x, y, z = (weights.astype(np.float32) for weights in taps)
-    shape = array.shape[-3:]
-    planes = source.size // (shape[1] * shape[2])
-    over_ranges(lambda a, b: _filter_planes(source, *shape, x, y, z, minimum, out, a, b), planes, 4)
+    halves = tuple(weights[len(weights) // 2 :].astype(np.float32) for weights in taps)
+    nx, ny, nz = array.shape[-3:]
+    room = (ny + len(taps[1])) * (nz + len(taps[2]))
+
+    def filter_planes(start: int, stop: int) -> None:
+        padded, plane = np.zeros(room, np.float32), np.zeros(room, np.float32)
+        _filter_planes(source, (nx, ny, nz), halves, minimum, padded, plane, out, start, stop)
+
+    over_ranges(filter_planes, source.size // (ny * nz), 4)
     return out.reshape(array.shape)
 
 
-@inline
-def _merge(
-    out: np.ndarray, at: int, source: np.ndarray, start: int, count: int, tap: float, minimum: bool
+@kernel
+def _add_taps(
+    out: np.ndarray, source: np.ndarray, low: int, high: int, count: int, tap: float, mode: int
 ) -> None:
     # Unsigned indices spare the test for negative ones, which would stop the loops vectorising.
-    to, origin = uint64(at), uint64(start)
-    if minimum:
+    left, right = uint64(low), uint64(high)
+    if mode == _START:
         for n in range(uint64(count)):
-            old, new = out[to + n], source[origin + n] + tap
-            out[to + n] = new if new < old else old
+            out[n] = source[left + n] * tap
+    elif mode == _SUM:
+        for n in range(uint64(count)):
+            out[n] += (source[left + n] + source[right + n]) * tap
     else:
         for n in range(uint64(count)):
-            out[to + n] += source[origin + n] * tap
+            a, b, old = source[left + n], source[right + n], out[n]
+            new = (a if a < b else b) + tap
+            out[n] = new if new < old else old
 
 
 @kernel
 def _filter_planes(
     source: np.ndarray,
-    nx: int,
-    ny: int,
-    nz: int,
-    x: np.ndarray,
-    y: np.ndarray,
-    z: np.ndarray,
+    shape: tuple[int, int, int],
+    taps: tuple[np.ndarray, np.ndarray, np.ndarray],
     minimum: bool,
+    padded: np.ndarray,
+    plane: np.ndarray,
     out: np.ndarray,
     start: int,
     stop: int,
 ) -> None:
-    """A separable sum of products, or minimum of sums. Each tap is one long run over a plane."""
-    rx, ry, rz = len(x) // 2, len(y) // 2, len(z) // 2
+    """Each pair of taps is one long run over a padded plane, which stays in the cache."""
+    nx, ny, nz = shape
+    ry, rz = len(taps[1]) - 1, len(taps[2]) - 1
     area, wide = ny * nz, nz + 2 * rz
-    blank = np.float32(np.inf if minimum else 0.0)
-    padded = np.empty((ny + 2 * ry) * wide + 2 * rz, np.float32)
-    plane = np.empty(len(padded), np.float32)
     for index in range(start, stop):
         i = index % nx
-        for n in range(len(plane)):
-            plane[n] = blank
-        for t in range(len(x)):
-            other = index - i + min(max(i + t - rx, 0), nx - 1)
-            _merge(plane, i - i, source, other * area, area, x[t], minimum)
-        for j in range(ny + 2 * ry):
-            row, to = min(max(j - ry, 0), ny - 1) * nz, j * wide
-            for k in range(rz):
-                padded[to + k], padded[to + rz + nz + k] = plane[row], plane[row + nz - 1]
-            for n in range(uint64(nz)):
-                padded[uint64(to + rz) + n] = plane[uint64(row) + n]
-        for n in range(len(plane)):
-            plane[n] = blank
-        for t in range(len(y)):
-            _merge(plane, i - i, padded, t * wide, ny * wide, y[t], minimum)
-        for n in range(len(padded)):
-            padded[n] = blank
-        for t in range(len(z)):
-            _merge(padded, i - i, plane, t, ny * wide, z[t], minimum)
+        for axis in range(3):
+            for t in range(len(taps[axis])):
+                mode = _START if t == 0 else _LEAST if minimum else _SUM
+                tap = np.float32(1) if minimum and t == 0 else taps[axis][t]
+                if axis == 0:
+                    low, high = index - min(t, i), index + min(t, nx - 1 - i)
+                    _add_taps(plane, source, low * area, high * area, area, tap, mode)
+                elif axis == 1:
+                    _add_taps(plane, padded, (ry - t) * wide, (ry + t) * wide, ny * wide, tap, mode)
+                else:
+                    _add_taps(padded, plane, rz - t, rz + t, ny * wide, tap, mode)
+            for j in range(ny + 2 * ry if axis == 0 else 0):
+                row, to = min(max(j - ry, 0), ny - 1) * nz, j * wide
+                for k in range(rz):
+                    padded[to + k], padded[to + rz + nz + k] = plane[row], plane[row + nz - 1]
+                for n in range(uint64(nz)):
+                    padded[uint64(to + rz) + n] = plane[uint64(row) + n]
         for j in range(ny):
             for n in range(uint64(nz)):
                 out[uint64(index * area + j * nz) + n] = padded[uint64(j * wide) + n]

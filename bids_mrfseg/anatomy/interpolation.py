@@ -3,7 +3,7 @@
 import numpy as np
 from numba import uint64
 
-from bids_mrfseg.kernels import inline, kernel, over_ranges
+from bids_mrfseg.kernels import kernel, over_ranges
 from bids_mrfseg.volume import Volume
 
 _NO_SHIFT = np.zeros((3, 0, 0, 0), np.float32)
@@ -28,7 +28,13 @@ def pull(
     both = np.ascontiguousarray(np.hstack([matrix[:3], steps]), np.float32)
     moves = _NO_SHIFT if shift is None else np.ascontiguousarray(shift, np.float32)
     fill = np.float32(np.inf if outside is None else outside)
-    over_ranges(lambda a, b: _pull_planes(stack, both, moves, fill, out, a, b), shape[0], 4)
+
+    def pull_planes(start: int, stop: int) -> None:
+        points, values = (np.empty((rows, shape[2]), np.float32) for rows in (3, len(stack)))
+        work = (points, np.empty(shape[2], np.int32), values, np.zeros(shape[2], bool))
+        _pull_planes(stack, both, moves, fill, out, work, start, stop)
+
+    over_ranges(pull_planes, shape[0], 4)
     return out.reshape(*sources.shape[:-3], *shape)
 
 
@@ -39,27 +45,37 @@ def regrid(
     return pull(volume.data, np.linalg.solve(volume.affine, affine), shape, outside=outside)
 
 
-@inline
-def locate(position: float, size: int, stride: int) -> tuple[int, int, float]:
-    """The offset of the voxel below a position, the step to the next, and the way between them."""
-    position = position if position > 0 else np.float32(0)
-    position = position if position < np.float32(size - 1) else np.float32(size - 1)
-    below = np.int32(position)
-    step = stride if below < size - 1 else 0
-    return uint64(below * stride), uint64(step), position - np.float32(below)
-
-
-@inline
-def blend(flat: np.ndarray, base: int, x: tuple, y: tuple, z: tuple) -> float:
-    """Interpolate a flattened array at a point that `locate` has placed on each axis."""
-    a = uint64(base) + x[0] + y[0] + z[0]
-    b, c, d = a + y[1], a + x[1], a + x[1] + y[1]
-    va = flat[a] + z[2] * (flat[a + z[1]] - flat[a])
-    vb = flat[b] + z[2] * (flat[b + z[1]] - flat[b])
-    vc = flat[c] + z[2] * (flat[c + z[1]] - flat[c])
-    vd = flat[d] + z[2] * (flat[d + z[1]] - flat[d])
-    near, far = va + y[2] * (vb - va), vc + y[2] * (vd - vc)
-    return near + x[2] * (far - near)
+@kernel
+def interpolate_points(
+    sources: np.ndarray, points: np.ndarray, corners: np.ndarray, out: np.ndarray
+) -> None:
+    """Fill `out` (c, n) from `sources` (c, x, y, z). Overwrites `points` (3, n) and `corners` (n)."""
+    nx, ny, nz = sources.shape[1:]
+    count, flat = points.shape[1], sources.reshape(sources.size)
+    # Finding the corners vectorises and reading them does not, so the two have their own loops.
+    for n in range(count):
+        corners[n] = 0
+    for axis in range(3):
+        size = sources.shape[axis + 1]
+        last, last_corner = np.float32(size - 1), np.float32(size - 2 if size > 1 else 0)
+        for n in range(count):
+            position = points[axis, n] if points[axis, n] > 0 else np.float32(0)
+            position = position if position < last else last
+            corner = np.int32(position if position < last_corner else last_corner)
+            points[axis, n] = position - np.float32(corner)
+            corners[n] = corners[n] * np.int32(size) + corner
+    dx, dy, dz = uint64(ny * nz * (nx > 1)), uint64(nz * (ny > 1)), uint64(nz > 1)
+    for channel in range(len(out)):
+        first = uint64(channel * nx * ny * nz)
+        for n in range(count):
+            a, y, z = first + uint64(corners[n]), points[1, n], points[2, n]
+            b, c, d = a + dy, a + dx, a + dx + dy
+            va = flat[a] + z * (flat[a + dz] - flat[a])
+            vb = flat[b] + z * (flat[b + dz] - flat[b])
+            vc = flat[c] + z * (flat[c + dz] - flat[c])
+            vd = flat[d] + z * (flat[d + dz] - flat[d])
+            near, far = va + y * (vb - va), vc + y * (vd - vc)
+            out[channel, n] = near + points[0, n] * (far - near)
 
 
 @kernel
@@ -69,29 +85,29 @@ def _pull_planes(
     shift: np.ndarray,
     fill: float,
     out: np.ndarray,
+    work: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
     start: int,
     stop: int,
 ) -> None:
-    count, nx, ny, nz = sources.shape
-    flat = sources.reshape(sources.size)
-    shifted, bounded = shift.size > 0, fill != np.inf
-    row = np.empty((3, out.shape[3]), np.float32)
+    points, corners, values, beyond = work
+    count = out.shape[3]
     for i in range(start, stop):
         for j in range(out.shape[2]):
             for a in range(3):
                 first, step = np.float32(m[a, 0] * i + m[a, 1] * j + m[a, 3]), m[a, 2]
-                for k in range(out.shape[3]):
-                    row[a, k] = first + step * np.float32(k)
+                for k in range(count):
+                    points[a, k] = first + step * np.float32(np.int32(k))
                 for b in range(3):
                     weight = m[a, 4 + b]
-                    if shifted and weight != 0:
-                        for k in range(out.shape[3]):
-                            row[a, k] += weight * shift[b, i, j, k]
-            for k in range(out.shape[3]):
-                px, py, pz = row[0, k], row[1, k], row[2, k]
-                beyond = bounded and not (
-                    -0.5 <= px <= nx - 0.5 and -0.5 <= py <= ny - 0.5 and -0.5 <= pz <= nz - 0.5
-                )
-                x, y, z = locate(px, nx, ny * nz), locate(py, ny, nz), locate(pz, nz, nz // nz)
-                for c in range(count):
-                    out[c, i, j, k] = fill if beyond else blend(flat, c * nx * ny * nz, x, y, z)
+                    if shift.size > 0 and weight != 0:
+                        for k in range(count):
+                            points[a, k] += weight * shift[b, i, j, k]
+                if fill != np.inf:
+                    edge = sources.shape[a + 1] - 0.5
+                    for k in range(count):
+                        off = (points[a, k] < -0.5) | (points[a, k] > edge)
+                        beyond[k] = off | (beyond[k] & (a > 0))
+            interpolate_points(sources, points, corners, values)
+            for c in range(len(out)):
+                for k in range(count):
+                    out[c, i, j, k] = fill if beyond[k] else values[c, k]

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bids_mrfseg.anatomy.affine import RARE_TURNS, linear_scale, refine_pose, search_pose
+from bids_mrfseg.anatomy.background import quieten
+from bids_mrfseg.anatomy.checks import check_registration
 from bids_mrfseg.anatomy.filters import coarsen, crop
 from bids_mrfseg.anatomy.interpolation import regrid
 from bids_mrfseg.anatomy.template import brain_grid, template_depth
@@ -16,7 +18,7 @@ from bids_mrfseg.volume import Volume, bounding_box
 
 logger = logging.getLogger(__name__)
 
-_SURE_POSE = 0.4
+_SURE_POSE = 0.5
 _MOST_SCALP_IF_STRIPPED = 0.04
 
 
@@ -80,25 +82,33 @@ def _fit(
     white = _white_level(scan, pose.matrix)
     # Fat and vessels would outweigh the brain's own edges.
     scan = Volume(np.minimum(scan.data / np.float32(white), np.float32(1.25)), scan.affine)
-    sound = np.ones(t1w.data.shape, bool) if lesion is None else ~lesion
+    sound = np.zeros(t1w.data.shape, bool)
+    sound[bounding_box(t1w.data > 0)] = True
+    if lesion is not None:
+        sound &= ~lesion
     seen = coarsen(Volume(sound, t1w.affine), 2.0)
-    field, fit = fit_warp(scan, seen, pose.matrix, brain_only)
+    field, fit, cerebellum_fit = fit_warp(scan, seen, pose.matrix, brain_only)
     measures = {
         "registration_fit": fit,
+        "cerebellum_fit": cerebellum_fit,
         "affine_fit": pose.score,
         "head_scale": linear_scale(pose.matrix),
     }
-    return Registration(pose.matrix, field, invert(field), stripped, measures, ())
+    # A head's registration is only a step towards the brain's, which is the one judged.
+    flags = check_registration(pose.matrix, measures) if brain_only else ()
+    inverse = invert(field, precise=brain_only)
+    return Registration(pose.matrix, field, inverse, stripped, measures, flags)
 
 
 def _working_image(t1w: Volume, mask: np.ndarray | None = None) -> Volume:
-    """The scan at about 1 mm or coarser, without its padding, on a scale that float32 can square."""
+    """The scan at about 1 mm or coarser, without its padding, and with 1 for its maximum."""
     data = t1w.data if mask is None else t1w.data * mask
     filled = data > 0
     if not filled.any():
         where = "" if mask is None else " inside the brain mask"
         raise BadDataError(f"The T1w holds only zeros{where}. Check the scan and any mask given.")
-    image = coarsen(crop(Volume(data, t1w.affine), bounding_box(filled, margin=4)), 1.0)
+    image = crop(Volume(data, t1w.affine), bounding_box(filled, margin=4))
+    image = coarsen(quieten(image) if mask is None else image, 1.0)
     return Volume(image.data / image.data.max(), image.affine)
 
 

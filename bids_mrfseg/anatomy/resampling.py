@@ -38,12 +38,13 @@ def sample_template(
     return out
 
 
-def template_on_grid(array: np.ndarray, registration: Registration, like: Volume) -> np.ndarray:
+def template_on_grid(
+    array: np.ndarray, registration: Registration, like: Volume, *, outside: float | None = None
+) -> np.ndarray:
     """A template map, or a stack of them, at every voxel of a grid in the scan's space."""
     affine = np.linalg.solve(registration.matrix, like.affine)
-    return _through(
-        array, np.linalg.inv(Atlas.affine), registration.inverse, affine, like.data.shape
-    )
+    to_voxels = np.linalg.inv(Atlas.affine)
+    return _through(array, to_voxels, registration.inverse, affine, like.data.shape, outside)
 
 
 def to_template(

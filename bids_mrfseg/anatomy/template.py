@@ -1,4 +1,4 @@
-"""The atlas as registration sees it: blurred, with or without the head, on grids round the brain."""
+"""The atlas as registration sees it: blurred, with or without the head, on coarse grids."""
 
 from dataclasses import dataclass
 from functools import cache
@@ -7,7 +7,7 @@ import numpy as np
 
 from bids_mrfseg.anatomy.atlas import load_atlas
 from bids_mrfseg.anatomy.filters import blurred
-from bids_mrfseg.anatomy.interpolation import regrid
+from bids_mrfseg.tissue import CEREBELLUM
 from bids_mrfseg.volume import Volume
 
 BRAIN_CENTRE = np.array([0.0, -20.0, 10.0])
@@ -42,5 +42,18 @@ def template_image(sigma: float, stripped: bool) -> Volume:
 @cache
 def template_depth(spacing: float) -> np.ndarray:
     """Millimetres below the brain's surface, on `brain_grid(spacing)`."""
-    atlas, grid = load_atlas(), brain_grid(spacing)
-    return regrid(Volume(atlas.depth, atlas.affine), grid.affine, grid.shape) / 4
+    return _on_brain_grid(load_atlas().depth, spacing) / np.float32(4)
+
+
+@cache
+def template_cerebellum(spacing: float) -> np.ndarray:
+    return np.isin(_on_brain_grid(load_atlas().regions, spacing), CEREBELLUM)
+
+
+def _on_brain_grid(array: np.ndarray, spacing: float) -> np.ndarray:
+    grid = brain_grid(spacing)
+    first = _CORNER - load_atlas().affine[:3, 3]
+    for axis, size in enumerate(grid.shape):
+        voxels = np.rint(first[axis] + spacing * np.arange(size)).astype(int)
+        array = array.take(voxels, axis, mode="clip")
+    return array

@@ -11,12 +11,20 @@ import numpy as np
 from bids_mrfseg.anatomy.affine import linear_scale
 from bids_mrfseg.anatomy.filters import blurred, box_mean, smooth
 from bids_mrfseg.anatomy.interpolation import pull, regrid
-from bids_mrfseg.anatomy.template import brain_grid, template_depth, template_image
+from bids_mrfseg.anatomy.template import (
+    brain_grid,
+    template_cerebellum,
+    template_depth,
+    template_image,
+)
 from bids_mrfseg.kernels import kernel, over_ranges
 from bids_mrfseg.volume import Volume
 
 FIELD_SPACING = 2.0
-P = dict(floor=0.03, damp=0.02, gain=1.0, blur=0.4, cap=0.5)
+_LEAST_CONTRAST = 0.02  # of WM: a window with less holds only noise
+_DAMPING = 0.03
+_GAIN = 1.5
+_LONGEST_STEP = 0.5  # voxels
 
 
 @dataclass(frozen=True)
@@ -28,36 +36,53 @@ class Stage:
     elastic: float  # sigma of the whole field's smoothing, in voxels
 
 
-HEAD_STAGES = (Stage(6.0, 15, 2, 2.0, 0.7), Stage(3.0, 12, 2, 2.0, 0.7))
+HEAD_STAGES = (Stage(6.0, 15, 2, 2.0, 0.7), Stage(3.0, 8, 2, 2.0, 0.7))
 BRAIN_STAGES = (
-    Stage(6.0, 20, 3, 1.5, 0.5),
-    Stage(3.0, 30, 2, 1.5, 0.5),
-    Stage(2.0, 20, 2, 1.5, 0.5),
+    Stage(6.0, 25, 3, 1.5, 0.5),
+    Stage(3.0, 14, 2, 1.5, 0.5),
+    Stage(2.0, 7, 2, 1.5, 0.5),
 )
 
 
 def fit_warp(
     scan: Volume, seen: Volume, matrix: np.ndarray, stripped: bool
-) -> tuple[np.ndarray, float]:
-    """The field, and the mean local correlation that it reaches in the brain.
+) -> tuple[np.ndarray, float, float]:
+    """The field, and the mean local correlation that it reaches in the brain and the cerebellum.
 
     `scan` has WM near 1. `seen` is 1 where it is to be matched, and 0 in a lesion.
     """
-    stages = BRAIN_STAGES if stripped else HEAD_STAGES
+    stages: tuple[Stage, ...] = BRAIN_STAGES if stripped else HEAD_STAGES
+    if min(scan.spacing) >= FIELD_SPACING - 0.1:  # the finest stage would find no more detail
+        stages = stages[:2]
     spacing = stages[0].spacing
     field = np.zeros((3, *brain_grid(spacing).shape), np.float32)
     for stage in stages:
         field, spacing = _respace(field, spacing, stage.spacing), stage.spacing
-        field, fit = _run_stage(scan, seen, matrix, stripped, field, stage)
-    return _respace(field, spacing, FIELD_SPACING), fit
+        field, correlation = _run_stage(scan, seen, matrix, stripped, field, stage)
+    judged = np.isfinite(correlation)
+    brain, cerebellum = (
+        float(correlation[part].mean()) if part.any() else 0.0
+        for part in (judged, judged & template_cerebellum(spacing))
+    )
+    return _respace(field, spacing, FIELD_SPACING), brain, cerebellum
 
 
-def invert(field: np.ndarray) -> np.ndarray:
+def invert(field: np.ndarray, precise: bool) -> np.ndarray:
     """The field v with v(x) + field(x + v(x)) = 0, by damped fixed-point iteration."""
-    steps, inverse = np.eye(3) / FIELD_SPACING, -field
-    for _ in range(14):
-        residual = inverse + pull(field, np.eye(4), field.shape[1:], inverse, steps)
-        inverse -= np.float32(0.6) * residual
+    wide = 2 * FIELD_SPACING
+    coarse = _respace(field, FIELD_SPACING, wide)
+    inverse = _respace(_iterate_inverse(coarse, -coarse, wide, 10), wide, FIELD_SPACING)
+    return _iterate_inverse(field, inverse, FIELD_SPACING, 4) if precise else inverse
+
+
+def _iterate_inverse(
+    field: np.ndarray, inverse: np.ndarray, spacing: float, count: int
+) -> np.ndarray:
+    for _ in range(count):
+        residual = pull(field, np.eye(4), field.shape[1:], inverse, np.eye(3) / spacing)
+        residual += inverse
+        residual *= np.float32(0.7)
+        inverse -= residual
     return inverse
 
 
@@ -76,8 +101,9 @@ def _respace(field: np.ndarray, old: float, new: float) -> np.ndarray:
 
 def _run_stage(
     scan: Volume, seen: Volume, matrix: np.ndarray, stripped: bool, field: np.ndarray, stage: Stage
-) -> tuple[np.ndarray, float]:
-    grid, sigma = brain_grid(stage.spacing), P["blur"] * stage.spacing
+) -> tuple[np.ndarray, np.ndarray]:
+    """The improved field, and the local correlation where the brain is seen, NaN elsewhere."""
+    grid, sigma = brain_grid(stage.spacing), 0.4 * stage.spacing
     fixed = regrid(template_image(sigma, stripped), grid.affine, grid.shape)
     fixed = np.concatenate([fixed[None], box_mean(np.stack([fixed, fixed * fixed]), stage.radius)])
     moving = blurred(scan, sigma * linear_scale(matrix))
@@ -101,20 +127,19 @@ def _run_stage(
         _find_forces(fixed, warped, box_mean(products, stage.radius), weight, forces, correlation)
         pooled = smooth(forces, stage.fluid)
         step = pooled[:3]
-        step *= np.float32(P["gain"]) / (pooled[3] + np.float32(P["damp"]))
+        step *= np.float32(_GAIN) / (pooled[3] + np.float32(_DAMPING))
         # Smooth steps of under a voxel can be undone, and so can their composition.
-        np.clip(step, -P["cap"], P["cap"], out=step)
+        np.clip(step, -_LONGEST_STEP, _LONGEST_STEP, out=step)
         field = pull(field, np.eye(4), grid.shape, step)
         step *= np.float32(stage.spacing)
         field += step
         field = smooth(field, stage.elastic)
-    judged = (depth > 0) & (weight > 0.5)
-    return field, float(correlation[judged].mean()) if judged.any() else 0.0
+    return field, np.where((depth > 0) & (weight > 0.5), correlation, np.nan)
 
 
 def _find_forces(fixed: np.ndarray, warped: np.ndarray, *arrays: np.ndarray) -> None:
     over_ranges(
-        lambda a, b: _force_planes(fixed, warped, *arrays, np.float32(P["floor"] ** 2), a, b),
+        lambda a, b: _force_planes(fixed, warped, *arrays, np.float32(_LEAST_CONTRAST**2), a, b),
         len(warped) - 2,
         4,
     )

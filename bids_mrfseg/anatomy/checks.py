@@ -1,0 +1,98 @@
+"""Reasons to doubt a registration or a brain mask."""
+
+import numpy as np
+
+from bids_mrfseg.anatomy.filters import coarsen
+from bids_mrfseg.anatomy.interpolation import regrid
+from bids_mrfseg.anatomy.template import brain_grid, template_cerebellum, template_depth
+from bids_mrfseg.flags import Flag
+from bids_mrfseg.volume import Volume, bounding_box
+
+_LEAST_AFFINE_FIT = 0.45
+_LEAST_WARP_FIT = 0.6
+_SCALES = (0.55, 1.25)
+_MOST_ELONGATION = 1.4
+_LEAST_MASK_FIT = 0.85
+_MOST_MISSING = 0.005
+_MOST_CEREBELLUM_MISSING = 0.02
+_SLAB_MISSING = 0.25
+_SURE_DEPTH_MM = 6.0  # an affine alone places the surface about this well
+_CUT_DEPTH_MM = 3.0
+_BRAIN_RADIUS_MM = 70.0
+
+
+def check_registration(matrix: np.ndarray, measures: dict[str, float]) -> tuple[Flag, ...]:
+    lengths = np.linalg.svd(matrix[:3, :3], compute_uv=False)
+    affine_fit, fit, scale = (measures[k] for k in ("affine_fit", "registration_fit", "head_scale"))
+    flags = []
+    if not (affine_fit >= _LEAST_AFFINE_FIT and fit >= _LEAST_WARP_FIT):
+        message = (
+            f"The atlas fits badly: correlation {affine_fit:.2f} after the affine and {fit:.2f} "
+            "after the warp. The masks and all volumes may be wrong. Is this a T1w of a head, "
+            "and is the orientation in its header right?"
+        )
+        flags.append(Flag("poor_registration", message))
+    if not _SCALES[0] <= scale <= _SCALES[1] or lengths[0] > _MOST_ELONGATION * lengths[2]:
+        message = (
+            f"The brain measures {lengths[2]:.2f} to {lengths[0]:.2f} times the template along "
+            "its axes. Check the voxel size in the header, and the registration."
+        )
+        flags.append(Flag("implausible_head_size", message))
+    return tuple(flags)
+
+
+def check_mask(fit: float, given: bool) -> tuple[Flag, ...]:
+    """`fit` is the Dice coefficient of the mask and the registered atlas's brain."""
+    if fit >= _LEAST_MASK_FIT:
+        return ()
+    remedy = "Does the mask given belong to this scan?" if given else "Look at it in the report."
+    message = f"The brain mask and the atlas's brain overlap by Dice {fit:.2f} only. {remedy}"
+    return (Flag("doubtful_brain_mask", message),)
+
+
+def check_coverage(
+    t1w: Volume, mask: np.ndarray, matrix: np.ndarray, scale: float
+) -> tuple[float, tuple[Flag, ...]]:
+    """The share of the brain's interior that the mask holds, and flags if some is missing."""
+    grid = brain_grid(3.0)
+    held = regrid(
+        coarsen(Volume(mask, t1w.affine), 2.0), matrix @ grid.affine, grid.shape, outside=0
+    )
+    interior, absent = template_depth(3.0) > _SURE_DEPTH_MM, held < 0.1
+    missing = float(absent[interior].mean())
+    of_cerebellum = float(absent[interior & template_cerebellum(3.0)].mean())
+
+    flags = []
+    if missing > _SLAB_MISSING:
+        message = (
+            f"The scan holds only about {1 - missing:.0%} of the brain, and so do its volumes."
+        )
+        flags.append(Flag("slab", message))
+    elif missing > _MOST_MISSING or _is_cut_flat(t1w, mask, scale):
+        message = (
+            "Part of the brain lies outside the field of view or the mask, or was erased. "
+            "The volumes are too small."
+        )
+        flags.append(Flag("brain_cut_off", message))
+    if of_cerebellum > _MOST_CEREBELLUM_MISSING:
+        message = f"At least {of_cerebellum:.0%} of the cerebellum is outside the scan or the mask."
+        flags.append(Flag("cerebellum_cut_off", message))
+    return 1 - missing, tuple(flags)
+
+
+def _is_cut_flat(t1w: Volume, mask: np.ndarray, scale: float) -> bool:
+    """Whether more tissue lies on a face of the field of view than a brain that touches it leaves."""
+    box = bounding_box(t1w.data > 0)
+    data, inside = t1w.data[box], mask[box]
+    sample = data[::2, ::2, ::2][inside[::2, ::2, ::2]]
+    if not sample.size:
+        return False
+    bright = 0.7 * np.median(sample)
+    for axis, thickness in enumerate(t1w.spacing):
+        cap_mm2 = 2 * np.pi * _BRAIN_RADIUS_MM * scale * (_CUT_DEPTH_MM * scale + thickness / 2)
+        for end in (0, -1):
+            face = (slice(None),) * axis + (end,)
+            voxels = np.count_nonzero(inside[face] & (data[face] > bright))
+            if voxels * 1000 * t1w.voxel_ml / thickness > cap_mm2:
+                return True
+    return False
