@@ -16,7 +16,6 @@ from nipype.interfaces.base import (
 )
 from threadpoolctl import threadpool_limits
 
-from bids_mrfseg.errors import MrfsegError
 from bids_mrfseg.kernels import set_thread_count
 from bids_mrfseg.pipeline import stages
 from bids_mrfseg.pipeline.job import Job
@@ -111,10 +110,10 @@ class RunStage(SimpleInterface):
                 seconds[name] = round(time.perf_counter() - start, 2)
                 scan_log.info("%s: done in %.1f s", name, seconds[name])
         except Exception as error:
-            if not isinstance(error, MrfsegError):
+            self.failure = failure_from(error, job, name)
+            if self.failure.exit_code == 1:
                 with logging_to_file(job):
                     scan_log.exception("%s: an unexpected error", name)
-            self.failure = failure_from(error, job, name)
             record_failure(job, self.failure)
             raise
         self._results.update(results={**earlier, name: str(path)}, seconds=seconds)

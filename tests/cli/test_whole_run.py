@@ -1,0 +1,131 @@
+"""What a real run leaves behind."""
+
+import csv
+import json
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import nibabel as nb
+import numpy as np
+import pytest
+
+from tests.harness import dice, record, snapshot, voxels
+
+TISSUES = {"GM": 1, "WM": 2, "CSF": 3}
+
+
+def test_the_files_are_those_listed(whole_run):
+    expected = (Path(__file__).parent / "expected_files.txt").read_text().splitlines()
+    assert sorted(snapshot(whole_run.out)) == expected
+    own = {name for name in expected if whole_run.stem in name and not name.startswith("logs/")}
+    assert set(record(whole_run.out, whole_run.stem)["Outputs"]) == own
+
+
+def test_the_input_is_untouched_and_no_working_file_is_left(whole_run):
+    after = snapshot(whole_run.raw)
+    assert {k: v for k, v in after.items() if not k.startswith("derivatives/")} == whole_run.before
+    assert not list(whole_run.temporary.iterdir())
+
+
+def test_the_validator_accepts_the_output(whole_run, tmp_path):
+    validator = Path(sys.executable).with_name("bids-validator-deno")
+    out = shutil.copytree(whole_run.out, tmp_path / "out")
+    done = subprocess.run([validator, out, "--json"], capture_output=True, text=True)
+    result = json.loads(done.stdout)
+    assert [issue for issue in result["issues"]["issues"] if issue["severity"] == "error"] == []
+    assert result["summary"]["totalFiles"] > 25
+
+
+@pytest.mark.parametrize("validate", [True, False])
+def test_pybids_finds_one_of_each_file_that_fmriprep_asks_for(whole_run, validate):
+    from bids.layout import BIDSLayout
+
+    layout = BIDSLayout(whole_run.out, validate=validate, is_derivative=True)
+    for query in [
+        {"suffix": "T1w", "desc": "preproc"},
+        {"suffix": "mask", "desc": "brain"},
+        {"suffix": "dseg", "desc": None},
+        *({"suffix": "probseg", "label": name} for name in TISSUES),
+    ]:
+        (found,) = layout.get(subject="01", space=None, extension=".nii.gz", **query)
+        assert found.get_metadata()["FormatVersion"] == 1
+
+
+def test_every_native_image_is_on_the_grid_of_the_scan_and_has_a_sidecar(whole_run):
+    t1w = nb.load(whole_run.t1w)
+    native = [path for path in whole_run.out.glob("sub-*/**/*.nii.gz") if "space-" not in path.name]
+    assert len(native) == 10
+    for path in native:
+        assert nb.load(path).shape == t1w.shape
+        np.testing.assert_array_equal(nb.load(path).affine, t1w.affine)
+        assert path.with_name(path.name.replace(".nii.gz", ".json")).exists()
+
+
+def test_the_images_agree_with_the_truth_and_with_each_other(whole_run, adult):
+    def image(tail):
+        return voxels(whole_run.file(f"{tail}.nii.gz"))
+
+    dseg, mask, cerebellum = image("dseg"), image("desc-brain_mask"), image("label-CBM_mask")
+    assert dice(dseg == 1, adult.labels == 1) > 0.85
+    assert dice(dseg == 2, adult.labels == 2) > 0.85
+    assert dice(cerebellum > 0, adult.cerebellum) > 0.85
+    np.testing.assert_array_equal(dseg > 0, mask)
+    np.testing.assert_array_equal(sum(image(f"label-{name}_probseg") for name in TISSUES), mask)
+    np.testing.assert_array_equal(image("desc-cerebellum_dseg"), dseg * cerebellum)
+    restored = image("desc-preproc_T1w") * image("desc-biasfield_T1w")
+    np.testing.assert_allclose(restored, adult.t1w.data, rtol=1e-4)
+
+
+def test_volumes_are_the_sums_of_the_stored_fractions(whole_run):
+    with whole_run.file("morph.tsv").open() as file:
+        rows = list(csv.DictReader(file, delimiter="\t"))
+    assert list(rows[0]) == ["region", "tissue", "volume_ml"]
+    volumes = {(row["region"], row["tissue"]): float(row["volume_ml"]) for row in rows}
+    cerebellum = voxels(whole_run.file("label-CBM_mask.nii.gz")) > 0
+    ml = np.prod(nb.load(whole_run.t1w).header.get_zooms()) / 1000
+    for name in TISSUES:
+        shares = voxels(whole_run.file(f"label-{name}_probseg.nii.gz")).astype(float)
+        assert volumes["brain", name] == pytest.approx(shares.sum() * ml, abs=0.01)
+        assert volumes["cerebellum", name] == pytest.approx(shares[cerebellum].sum() * ml, abs=0.01)
+    modulated = whole_run.file("space-MNI152NLin2009cSym_label-GM_desc-modulated_probseg.nii.gz")
+    assert voxels(modulated).sum(dtype=float) / 1000 == pytest.approx(volumes["brain", "GM"], 0.01)
+
+
+def test_a_bad_scan_gets_one_message_a_record_and_a_report(whole_run):
+    run = whole_run.participant
+    assert (run.returncode, whole_run.group.returncode) == (65, 0)
+    assert run.stderr.count("sub-02_T1w.nii.gz is truncated") == 1
+    assert "Traceback" not in run.stderr + (whole_run.out / "logs/sub-02.log").read_text()
+    failed = record(whole_run.out, "sub-02")
+    assert (failed["Status"], failed["Error"]["Stage"]) == ("failed", "read")
+    assert "truncated" in (whole_run.out / "sub-02_T1w.html").read_text()
+
+
+def test_progress_and_a_missing_channel_are_told_and_kept(whole_run):
+    log = (whole_run.out / f"logs/{whole_run.stem}.log").read_text()
+    for text in (whole_run.participant.stderr, log):
+        assert "segment" in text
+        assert text.count("missing_channel: FLAIR") == 1
+    done = record(whole_run.out, whole_run.stem)
+    assert done["Channels"] == {"Used": [], "Missing": ["FLAIR"]}
+    assert [flag["Name"] for flag in done["Flags"]] == ["missing_channel"]
+
+
+def test_the_group_table_joins_participants(whole_run):
+    with (whole_run.out / "group_T1w.tsv").open() as file:
+        rows = list(csv.DictReader(file, delimiter="\t"))
+    assert [(row["status"], row["age"]) for row in rows] == [("done", "34.5"), ("failed", "n/a")]
+
+
+def test_reports_are_rebuilt_from_the_derivatives_alone(whole_run, start, tmp_path):
+    out = shutil.copytree(whole_run.out, tmp_path / "out")
+    reports = [*out.glob("sub-*.html"), *out.glob("sub-*/figures/*")]
+    sizes = [path.stat().st_size for path in reports]
+    for path in reports:
+        path.unlink()
+    others = snapshot(out)
+    assert start(whole_run.raw, out, "participant", "--reports-only").wait() == 0
+    assert [path.stat().st_size for path in reports] == pytest.approx(sizes, rel=0.02)
+    assert snapshot(out).items() >= others.items()
