@@ -17,7 +17,7 @@ Scores = dict[str, float]
 
 _SOLID = (Tissue.GM, Tissue.WM)
 _DEEP_MARGIN_VOXELS = 3
-_LEAK_MM = 3
+_LEAK_MM = 3.001  # so that a rounding error in the spacing decides nothing
 
 
 def dice(first: np.ndarray, second: np.ndarray) -> float:

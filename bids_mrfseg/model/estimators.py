@@ -56,14 +56,15 @@ def maximise_pseudolikelihood(
     if len(log_prior):
         offset = offset + log_prior
     low, high = _bounds(field, len(parameters))
-    reach, previous = 1.0, np.zeros_like(parameters)
+    reach, previous = 1.0, np.zeros_like(parameters)  # a step's limit, beside the parameters' size
     for _ in range(_NEWTON_STEPS):
         slope, curvature = pseudolikelihood_derivatives(parameters, terms, offset, posterior)
         free = ~((parameters <= low) & (slope < 0) | (parameters >= high) & (slope > 0))
         step = np.zeros_like(parameters)
-        damped = curvature[np.ix_(free, free)] + np.eye(free.sum())
+        scale = max(float(np.abs(parameters).max()), 1.0)  # edge weights can take beta past 100
+        damped = curvature[np.ix_(free, free)] + np.eye(free.sum()) / scale**2
         step[free] = np.linalg.solve(damped, slope[free])
-        length = np.abs(step).max(initial=0)
+        length = np.abs(step).max(initial=0) / scale
         if length > reach and step @ previous < 0:
             reach /= 2  # it overshot, which Newton's method does where the objective is flat
         previous = step * min(1, reach / max(length, 1e-12))

@@ -28,6 +28,9 @@ def iterate(
 ) -> Estimate:
     """Run EM from `start`. The state and the voxels' corrected values are updated in place."""
     mixture, field, bias = start.mixture, start.field, start.bias
+    # A fixed beta already favours the commonest class, so proportions that followed the labels
+    # would count that twice and starve the others. They stay those of the mixture.
+    held = bool(field.names) and not isinstance(model.beta, str)
     changes, log_likelihoods, previous = [], [], None
     for _ in range(model.max_iterations):
         sums = update(model.inference, voxels, mixture, field, state, rng)
@@ -35,7 +38,9 @@ def iterate(
         if bias is not None:
             bias = bias.refit(voxels.sample.sites, mixture, view.shares)
             voxels.correct(bias)
-        field = refit_field(model, field, voxels, view, state, sums.t1w[:, 0] @ mixture.membership)
+        if not held:
+            counts = sums.t1w[:, 0] @ mixture.membership
+            field = refit_field(model, field, voxels, view, state, counts)
         mixture = mixture.refit(sums)
 
         changes.append(1.0 if previous is None else _change(model, previous, view.posterior))

@@ -13,10 +13,14 @@ from bids_mrfseg.model.loop import Estimate, iterate
 from bids_mrfseg.model.mixture import VARIANCE_FLOOR, Mixture, NearestMean, from_shares
 from bids_mrfseg.model.spec import Model
 from bids_mrfseg.model.sweep import blank_state
+from bids_mrfseg.model.variational import VariationalMixture
 from bids_mrfseg.model.voxels import NO_ROWS, Voxels
 from bids_mrfseg.tissue import Tissue
 
 _SEEDINGS = 6
+_FEW_SITES = 4096
+_CREEP_ITERATIONS = 1000
+_CREEP_ENDS = 2e-5
 _BY_BRIGHTNESS = (Tissue.CSF, Tissue.GM, Tissue.WM)
 
 
@@ -57,9 +61,14 @@ def plain_mixture(
     voxels: Voxels, mixture: Mixture, bias: BiasField | None, rng: np.random.Generator
 ) -> Estimate:
     """The mixture without an MRF (Chan 2018, 3.3.3), with the model's own atlas and bias field."""
-    alpha = "none" if len(voxels.sample.sites.log_prior) else "proportions"
     start = Estimate(mixture, no_field(mixture.membership.shape[1]), bias)
-    return fit_sample(voxels, start, rng, alpha=alpha)
+    if len(voxels.sample.sites.log_prior):
+        return fit_sample(voxels, start, rng, alpha="none")
+    if bias is None:
+        # Overlapping Gaussians creep for hundreds of iterations, and ICM stays near its start.
+        few = _thinned(voxels)
+        start = fit_sample(few, start, rng, max_iterations=_CREEP_ITERATIONS, tolerance=_CREEP_ENDS)
+    return fit_sample(voxels, start, rng)
 
 
 def split_classes(voxels: Voxels, start: Estimate, components: int) -> Mixture:
@@ -77,6 +86,26 @@ def split_classes(voxels: Voxels, start: Estimate, components: int) -> Mixture:
     return from_shares(sites, np.array(shares), np.eye(classes).repeat(components, axis=0))
 
 
+def pruned_start(
+    voxels: Voxels, plain: Estimate, split: Mixture, rng: np.random.Generator
+) -> Estimate:
+    """The variational mixture, with the components that each class can spare pruned.
+
+    Meanwhile each site is tied to a class drawn from its posterior. Intensity alone cannot say
+    whose a component is, and left free one tissue's components would take over another's voxels.
+    """
+    few, classes = _thinned(voxels), len(plain.field.unary)
+    posterior = observe(few.sample, plain.mixture, plain.field, blank_state(0, classes)).posterior
+    # Steps of the golden ratio spread evenly over neighbouring intensities, so they add no bumps.
+    chance = np.arange(len(few.sample)) * (np.sqrt(5) - 1) / 2 % 1
+    drawn = (chance >= np.cumsum(posterior, axis=0)[:-1]).sum(axis=0)
+    ties = np.where(drawn == np.arange(classes)[:, None], 0, -1e4).astype(np.float32)
+    few = replace(few, sample=few.sample.with_sites(log_prior=ties))
+    begun = Estimate(VariationalMixture(**vars(split), plain=plain.mixture), plain.field, None)
+    pruned = fit_sample(few, begun, rng, max_iterations=_CREEP_ITERATIONS, tolerance=0)
+    return replace(plain, mixture=pruned.mixture)
+
+
 def library_start(voxels: Voxels, tissues: Sequence[Tissue], *parameters: np.ndarray) -> Estimate:
     """The start that a library's weights, means and variances of the T1w give."""
     weights, means, variances = (np.asarray(p, float) for p in parameters)
@@ -87,6 +116,13 @@ def library_start(voxels: Voxels, tissues: Sequence[Tissue], *parameters: np.nda
     membership = np.eye(len(Tissue))[[tissue.row for tissue in tissues]]
     mixture = from_shares(sites, shares / np.maximum(shares.sum(axis=0), 1e-300), membership)
     return Estimate(mixture, no_field(len(Tissue)).with_proportions(weights @ membership), None)
+
+
+def _thinned(voxels: Voxels) -> Voxels:
+    """A smaller sample with the same histogram of the T1w."""
+    order = np.argsort(voxels.sample.sites.values[0], kind="stable")
+    step = -(-len(order) // _FEW_SITES)
+    return replace(voxels, sample=voxels.sample.subset(order[step // 2 :: step]))
 
 
 def _clusters(voxels: Voxels, count: int, rng: np.random.Generator) -> Mixture:
