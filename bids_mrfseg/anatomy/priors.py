@@ -1,16 +1,69 @@
 """What the registered atlas expects at each voxel of a scan."""
 
+from functools import cache
+
 import numpy as np
 
-from bids_mrfseg.anatomy.atlas import load_atlas
+from bids_mrfseg.anatomy.atlas import CEREBRA, load_atlas
+from bids_mrfseg.anatomy.filters import dilate, smooth
 from bids_mrfseg.anatomy.registration import Registration
 from bids_mrfseg.anatomy.resampling import sample_template
-from bids_mrfseg.model.problem import Priors
-from bids_mrfseg.volume import Volume
+from bids_mrfseg.model.problem import Priors, Structure
+from bids_mrfseg.tissue import Tissue
+from bids_mrfseg.volume import Volume, bounding_box, unpack
+
+_STRUCTURES = {
+    "thalamus": Tissue.GM,
+    "caudate": Tissue.GM,
+    "putamen": Tissue.GM,
+    "pallidum": Tissue.GM,
+    "brainstem": Tissue.WM,
+}
+_VENTRICLES = ("lateral_ventricle", "fourth_ventricle")
+_BLUR_MM = 0.8  # about the warp's error in the deep brain
+_WALL_MM = 8.0
+_CLEAR_OF_GM_MM = 1.5
+_LEAST_CHANCE = 0.02
 
 
 def tissue_priors(registration: Registration, t1w: Volume, mask: np.ndarray) -> Priors:
     atlas = load_atlas()
-    gm, wm = sample_template([atlas.gm, atlas.wm], registration, t1w, mask) / np.float32(255)
-    tissues = np.stack([gm, wm, np.maximum(1 - gm - wm, 0)])
-    return Priors(tissues / tissues.sum(axis=0))
+    deep_maps, deep_box = _deep_maps()
+    gm, wm, in_box = sample_template([atlas.gm, atlas.wm, deep_box], registration, t1w, mask)
+    tissues = np.stack([gm, wm, np.maximum(255 - gm - wm, 0)])
+    tissues /= tissues.sum(axis=0)
+
+    deep = np.flatnonzero(in_box)
+    *chances, clear = sample_template(deep_maps, registration, t1w, unpack(in_box > 0, mask)) / 255
+    structures = []
+    for (name, tissue), chance in zip(_STRUCTURES.items(), chances, strict=True):
+        there = chance > _LEAST_CHANCE
+        voxels, chance = deep[there], chance[there]
+        structures.append(Structure(name, tissue, voxels, chance))
+        # The probability maps come from intensities, which mislead here; CerebrA's labels do not.
+        other = Tissue.WM if tissue == Tissue.GM else Tissue.GM
+        moved = chance * tissues[other.row, voxels]
+        tissues[other.row, voxels] -= moved
+        tissues[tissue.row, voxels] += moved
+    far_from_gm = np.zeros(len(gm), bool)
+    far_from_gm[deep] = clear > 0.5
+    return Priors(tissues, tuple(structures), far_from_gm)
+
+
+@cache
+def _deep_maps() -> tuple[list[np.ndarray], np.ndarray]:
+    """The structures' chances and then the ventricles' surroundings, uint8; and where any is."""
+    atlas = load_atlas()
+    box = bounding_box(atlas.structure(*_STRUCTURES, *_VENTRICLES), margin=int(_WALL_MM))
+    labels = atlas.cerebra[box]
+
+    def among(*names: str) -> np.ndarray:
+        return np.isin(np.arange(256), [label for name in names for label in CEREBRA[name]])[labels]
+
+    grey = (labels > 0) & ~among(*_VENTRICLES, "third_ventricle", "brainstem", "cerebellar_wm")
+    clear = dilate(among(*_VENTRICLES), 1.0, _WALL_MM) & ~dilate(grey, 1.0, _CLEAR_OF_GM_MM)
+    parts = [*(smooth(among(name), _BLUR_MM) for name in _STRUCTURES), clear]
+    maps = np.zeros((len(parts), *atlas.shape), np.uint8)
+    for whole, part in zip(maps, parts, strict=True):
+        whole[box] = np.rint(255.0 * part)
+    return list(maps), maps.any(axis=0)

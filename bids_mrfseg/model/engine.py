@@ -7,7 +7,6 @@ import numpy as np
 
 from bids_mrfseg.errors import BadDataError
 from bids_mrfseg.model.akm import AkmLibrary
-from bids_mrfseg.model.field import build_field
 from bids_mrfseg.model.inference import observe, update
 from bids_mrfseg.model.loop import Estimate, iterate, refit_field
 from bids_mrfseg.model.preparation import Classes, set_up
@@ -16,7 +15,7 @@ from bids_mrfseg.model.spec import Model
 from bids_mrfseg.model.summary import summarise
 from bids_mrfseg.model.sweep import blank_state
 from bids_mrfseg.model.trimming import trim
-from bids_mrfseg.model.voxels import Voxels, gather
+from bids_mrfseg.model.voxels import Voxels
 from bids_mrfseg.tissue import Tissue
 from bids_mrfseg.volume import unpack
 
@@ -40,7 +39,7 @@ def fit(problem: Problem, model: Model, library: AkmLibrary | None = None) -> Fi
     if (count := np.count_nonzero(problem.mask)) < _FEWEST_VOXELS:
         raise BadDataError(f"The mask holds {count} voxels, too few to fit. Check the brain mask.")
     brain = _solve(problem, model, library)
-    if model.cerebellum != "shared":
+    if model.cerebellum in ("refit", "bootstrap"):
         _revise_cerebellum(problem, model, brain)
     bias = brain.estimate.bias
     return Fit(
@@ -54,8 +53,8 @@ def fit(problem: Problem, model: Model, library: AkmLibrary | None = None) -> Fi
 
 def _solve(problem: Problem, model: Model, library: AkmLibrary | None) -> _Solution:
     rng = np.random.default_rng(model.random_seed)
-    voxels, bias = gather(problem, model, rng)
-    classes, voxels, first = set_up(problem, model, library, voxels, bias, rng)
+    setting = set_up(problem, model, library, rng)
+    classes, voxels, first = setting.classes, setting.voxels, setting.estimate
     lattice = voxels.lattice
 
     # The first labels, and the first estimate of the MRF, come from the mixture alone.
@@ -63,15 +62,17 @@ def _solve(problem: Problem, model: Model, library: AkmLibrary | None) -> _Solut
     sums = update(model.inference, voxels, first.mixture, first.field, state, rng)
     view = observe(voxels.sample, first.mixture, first.field, state)
     counts = sums.t1w[:, 0] @ first.mixture.membership
-    field = refit_field(
-        model, build_field(model, lattice, classes.names), voxels, view, state, counts
-    )
+    field = refit_field(model, setting.field, voxels, view, state, counts)
 
-    estimate = iterate(model, voxels, replace(first, field=field), state, rng)
+    if model.partial_volume == "none":
+        estimate = iterate(model, voxels, replace(first, field=field), state, rng)
+    else:  # a mixed class can explain any brightness, so it would tell the bias field nothing
+        estimate = iterate(model, voxels, replace(first, field=field, bias=None), state, rng)
+        estimate = replace(estimate, bias=first.bias)
 
     view = observe(voxels.whole, estimate.mixture, estimate.field, state)
     posterior, outliers = view.posterior, np.zeros(lattice.size, bool)
-    if model.outliers != "none":
+    if model.outliers in ("context", "gradient", "both"):
         estimate, posterior, outliers = trim(model, voxels, estimate, view, state)
     outliers |= voxels.whole.sites.trusted == 0
     if classes.non_brain:
@@ -79,6 +80,8 @@ def _solve(problem: Problem, model: Model, library: AkmLibrary | None) -> _Solut
     if not model.atlas_weight and model.start != "atlas":
         classes = _by_brightness(classes, first, estimate)
     summary = summarise(model, classes.names, voxels, estimate, view)
+    summary["Levels"] = {name: level * voxels.scales[0] for name, level in setting.levels.items()}
+    summary["Noise"] = voxels.noise.tolist()
     fractions = lattice.packed(classes.to_tissues @ posterior)
     return _Solution(
         classes, voxels, estimate, fractions, lattice.packed(outliers[None])[0], summary
@@ -127,7 +130,12 @@ def _revise_cerebellum(problem: Problem, model: Model, brain: _Solution) -> None
         problem.priors and Priors(problem.priors.tissues[:, inside]),
     )
     alone = replace(
-        model, classes=model.cerebellum_classes, non_brain=False, bias="none", cerebellum="shared"
+        model,
+        classes=model.cerebellum_classes,
+        non_brain=False,
+        bias="none",
+        cerebellum="shared",
+        denoise=False,
     )
     cerebellum = _solve(part, alone, None)
     brain.fractions[:, inside] = cerebellum.fractions

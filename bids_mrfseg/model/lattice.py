@@ -17,6 +17,7 @@ class Lattice:
     slice_axis: int
     order: np.ndarray  # each site's place in `array[mask]`
     flat: np.ndarray  # each site's place in `array.ravel()`
+    places: np.ndarray  # each site's place in the box with a margin of one voxel, ravelled
     coding_sets: tuple[range, ...]
     directions: np.ndarray  # (d, 3) steps; those within the slice come first
     neighbours: np.ndarray  # (sites, d) uint32; `size` stands for one outside the mask
@@ -42,6 +43,12 @@ class Lattice:
         """A 3D array of the sites' values, with zeros outside the mask."""
         array = np.zeros(self.mask.shape, values.dtype)
         array.ravel()[self.flat] = values
+        return array
+
+    def in_box(self, values: np.ndarray) -> np.ndarray:
+        """The sites' values in the mask's box, with zeros outside the mask and for a margin."""
+        array = np.zeros([side.stop - side.start + 2 for side in self.box], values.dtype)
+        array.ravel()[self.places] = values
         return array
 
     def packed(self, values: np.ndarray) -> np.ndarray:
@@ -75,7 +82,7 @@ def build_lattice(
     in_parallel(look_up, range(0, len(places), step))
     sets = tuple(range(a, b) for a, b in zip([0, *ends], ends, strict=False))
     flat = np.flatnonzero(mask)[order]
-    return Lattice(mask, box, spacing, slice_axis, order, flat, sets, directions, table)
+    return Lattice(mask, box, spacing, slice_axis, order, flat, places, sets, directions, table)
 
 
 def _colours(shape: tuple[int, ...], neighbours: int) -> np.ndarray:

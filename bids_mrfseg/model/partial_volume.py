@@ -10,16 +10,23 @@ from itertools import combinations
 
 import numpy as np
 
-from bids_mrfseg.model.mixture import Mixture, floored
+from bids_mrfseg.model.knobs import K
+from bids_mrfseg.model.mixture import Mixture
 from bids_mrfseg.model.sweep import Sums
+from bids_mrfseg.tissue import Tissue
 
 _STEPS = 4
-_TISSUES = 3
+_TISSUES = len(Tissue)
 
 
 @dataclass(frozen=True)
 class MixedClasses(Mixture):
-    """The pure tissues come first. The weights are shares of the whole, not of a class."""
+    """The pure tissues come first. The weights are shares of the whole, not of a class.
+
+    Mixed voxels say little of the pure means, so those stay as the interior voxels gave them.
+    """
+
+    settled: bool = False  # the weights stay too
 
     @property
     def parameter_count(self) -> int:
@@ -27,30 +34,40 @@ class MixedClasses(Mixture):
         return _TISSUES * (2 + channels * (channels + 3) // 2) - 1
 
     def refit(self, sums: Sums) -> Mixture:
-        found, shares = self.moments(sums), self.membership
-        counts = found.counts + 1e-6
-        # The means solve a weighted regression of each component's mean on its proportions.
-        weighted = shares.T * (counts / self.covariances[:, 0, 0])
-        means = np.linalg.solve(weighted @ shares, weighted @ found.means)
-        offsets = found.means - shares @ means
-        scatter = found.covariances + offsets[:, :, None] * offsets[:, None, :]
-        covariances = np.stack([floored(c) for c in scatter[:_TISSUES]])
-        mixed = counts[_TISSUES:].reshape(-1, _STEPS).mean(axis=1).repeat(_STEPS)
-        weights = np.concatenate([counts[:_TISSUES], mixed]) / counts.sum()
-        return replace(
-            self,
-            weights=weights,
-            means=shares @ means,
-            covariances=np.tensordot(shares, covariances, 1),
-        )
+        if self.settled:
+            return self
+        counts = sums.t1w[:, 0] + 1
+        pure, mixed = counts[:_TISSUES], counts[_TISSUES:].reshape(-1, _STEPS)
+        # How common a tissue is, is for the atlas and the neighbours to say.
+        weights = np.full(len(counts), pure.mean())
+        weights[_TISSUES:] = mixed[:2].mean()
+        weights[-_STEPS:] *= K["wc"] * 0.03
+        return replace(self, weights=weights / weights.sum())
+
+    def smoothed(self, strength: float) -> "MixedClasses":
+        """The mixture for an MRF whose couplings round a voxel sum to `strength`.
+
+        The Potts field rewards f·g for neighbours' fractions f and g, which favours pure voxels.
+        Taking |f|²/2 from it leaves -|f - g|²/2, which asks only that they be alike.
+        """
+        purity = np.square(self.membership).sum(axis=1)
+        weights = self.weights * np.exp(-K["quad"] * strength * (purity - 1) / 2)
+        return replace(self, weights=weights / weights.sum(), settled=True)
 
 
 def with_mixed_classes(pure: Mixture) -> MixedClasses:
     corners = np.eye(_TISSUES)
     steps = np.arange(1, _STEPS + 1) / (_STEPS + 1)
-    mixes = [f * a + (1 - f) * b for a, b in combinations(corners, 2) for f in steps]
-    shares = np.vstack([corners, *mixes])
-    weights = np.where(shares.max(axis=1) == 1, 1, 0.5 / _STEPS)
-    # The pure Gaussians were widened by the mixed voxels that they had to explain.
-    covariances = np.tensordot(shares, pure.covariances / 2, 1)
+    pairs = list(combinations(corners, 2))
+    shares = np.vstack([corners, *(f * a + (1 - f) * b for a, b in pairs for f in steps)])
+    own = pure.covariances.copy()
+    own[:] = (1 - K["tie"]) * own + K["tie"] * own[:2].mean(axis=0)
+    own[0] *= K["gvar"]
+    covariances = np.tensordot(shares, own, 1)
+    covariances[_TISSUES:] *= K["mixvar"]
+    # A step stands for all the proportions nearest to it.
+    gaps = np.array([(a - b) @ pure.means for a, b in pairs]).repeat(_STEPS, axis=0) * steps[0]
+    covariances[_TISSUES:] += gaps[:, :, None] * gaps[:, None, :] / 6
+    weights = np.where(shares.max(axis=1) == 1, 1, K["mixw"] / _STEPS)
+    weights[-_STEPS:] *= K["wc"] * 0.03
     return MixedClasses(shares, weights / weights.sum(), shares @ pure.means, covariances)

@@ -8,23 +8,20 @@ from scipy import ndimage
 from bids_mrfseg.errors import UsageError
 from bids_mrfseg.model import start
 from bids_mrfseg.model.akm import AkmLibrary, likeliest_start
-from bids_mrfseg.model.bias import BiasField
-from bids_mrfseg.model.field import NON_BRAIN, no_field
+from bids_mrfseg.model.field import NON_BRAIN, MarkovField, build_field, no_field
+from bids_mrfseg.model.fractions import set_up_fractions
+from bids_mrfseg.model.interior import find_extremes, fit_interior, interior_classes
 from bids_mrfseg.model.lattice import Lattice
 from bids_mrfseg.model.loop import Estimate
 from bids_mrfseg.model.mixture import Mixture, NearestMean
-from bids_mrfseg.model.partial_volume import with_mixed_classes
 from bids_mrfseg.model.problem import Problem
 from bids_mrfseg.model.spec import Model
-from bids_mrfseg.model.variational import VariationalMixture
-from bids_mrfseg.model.voxels import Voxels
+from bids_mrfseg.model.voxels import NO_ROWS, Voxels, gather
 from bids_mrfseg.tissue import Tissue
 
 # The atlas is never certain: a voxel that plainly shows another tissue can always overrule it.
 _PRIOR_FLOOR = 0.01
 _NON_BRAIN_REACH_MM = 2.0
-_PRUNING_ITERATIONS = 1000
-_PRUNING_SITES = 8192
 
 
 @dataclass(frozen=True)
@@ -47,50 +44,90 @@ class Classes:
         return np.eye(len(Tissue), dtype=np.float32)[:, rows]
 
 
+@dataclass(frozen=True)
+class Setting:
+    classes: Classes
+    voxels: Voxels
+    estimate: Estimate  # without the MRF
+    field: MarkovField
+    levels: dict[str, float]  # of the structures that have their own
+
+
 def set_up(
-    problem: Problem,
-    model: Model,
-    library: AkmLibrary | None,
-    voxels: Voxels,
-    bias: BiasField | None,
-    rng: np.random.Generator,
-) -> tuple[Classes, Voxels, Estimate]:
-    """The classes, the voxels with their priors, and an estimate that has no MRF yet."""
-    lattice, tissues = voxels.lattice, tuple(Tissue)[: model.classes]
+    problem: Problem, model: Model, library: AkmLibrary | None, rng: np.random.Generator
+) -> Setting:
     if problem.priors is None and (model.start == "atlas" or model.atlas_weight):
         raise UsageError("This model uses the atlas, but the problem has no priors.")
-    atlas = problem.priors.tissues if problem.priors else np.empty(0)
+    voxels, bias = gather(problem, model, rng)
+    lattice = voxels.lattice
+    atlas = problem.priors.tissues if problem.priors else NO_ROWS
+    estimate, tissues = _first_estimate(model, voxels, atlas, library, rng)
+    estimate = replace(estimate, bias=bias)
+    if model.atlas_weight:
+        log_prior = _log_prior(atlas, lattice, tissues, model.atlas_weight)
+        voxels = voxels.with_sites(log_prior=log_prior)
+    if model.start == "mixture" and model.intensity != "akm":
+        estimate = start.plain_mixture(voxels, estimate.mixture, bias, rng)
 
+    if model.outliers == "interior":
+        extremes = find_extremes(voxels.whole.raw[0], lattice)
+        typical = _typical(problem, model)[lattice.order]
+        full_prior = voxels.sample.sites.log_prior / np.float32(model.atlas_weight or 1)
+        chosen = voxels.chosen
+        estimate = fit_interior(
+            voxels, estimate, extremes[chosen], typical[chosen], full_prior, rng
+        )
+    if estimate.bias is not None:
+        voxels.correct(estimate.bias)
+    if model.outliers == "interior":
+        values, means = voxels.whole.sites.values[0], estimate.mixture.class_means
+        kept = interior_classes(values, extremes, means).any(axis=0) & typical
+    classes = Classes(tissues, model.non_brain)
+    field = build_field(model, lattice, classes.names)
+    levels: dict[str, float] = {}
+    if model.partial_volume == "mixed":
+        voxels, mixture, levels = set_up_fractions(
+            problem, model, voxels, estimate.mixture, extremes, field, rng
+        )
+        estimate = replace(estimate, mixture=mixture)
+    if model.outliers == "interior":
+        voxels = voxels.with_sites(trusted=kept.astype(np.float32))
+    estimate = _with_intensity_model(model, voxels, estimate, rng)
+    if model.non_brain:
+        voxels, estimate = _with_non_brain(voxels, estimate)
+    return Setting(classes, voxels, estimate, field, levels)
+
+
+def _first_estimate(
+    model: Model,
+    voxels: Voxels,
+    atlas: np.ndarray,
+    library: AkmLibrary | None,
+    rng: np.random.Generator,
+) -> tuple[Estimate, tuple[Tissue, ...]]:
+    tissues = tuple(Tissue)[: model.classes]
     if model.intensity == "akm":
         if library is None:
             raise UsageError("AKM needs a library; `mrfseg train` makes one.")
         found = likeliest_start(library, voxels.sample.sites.values[0])
-        estimate = start.library_start(
-            voxels, found.tissues, found.weights, found.means, found.variances
-        )
+        parameters = (found.weights, found.means, found.variances)
+        return start.library_start(voxels, found.tissues, *parameters), tissues
+    seeded_by_atlas = model.start == "mixture" and model.atlas_weight and model.classes <= 3
+    if model.start == "atlas" or seeded_by_atlas:
+        sample = voxels.lattice.order[voxels.chosen]
+        mixture = start.atlas_start(voxels, atlas[: model.classes, sample])
     else:
-        seeded_by_atlas = model.start == "mixture" and model.atlas_weight and model.classes <= 3
-        if model.start == "atlas" or seeded_by_atlas:
-            mixture = start.atlas_start(
-                voxels, atlas[: model.classes, lattice.order[voxels.chosen]]
-            )
-        else:
-            mixture, tissues = start.kmeans_start(voxels, model.classes, rng)
-        estimate = Estimate(mixture, no_field(model.classes), None)
-    estimate = replace(estimate, bias=bias)
+        mixture, tissues = start.kmeans_start(voxels, model.classes, rng)
+    return Estimate(mixture, no_field(model.classes), None), tissues
 
-    if model.atlas_weight:
-        voxels = voxels.with_sites(
-            log_prior=_log_prior(atlas, lattice, tissues, model.atlas_weight)
-        )
-    if model.start == "mixture" and model.intensity != "akm":
-        estimate = start.plain_mixture(voxels, estimate.mixture, bias, rng)
-    estimate = _with_intensity_model(model, voxels, estimate, rng)
-    if estimate.bias is not None:
-        voxels.correct(estimate.bias)
-    if model.non_brain:
-        voxels, estimate = _with_non_brain(voxels, estimate)
-    return Classes(tissues, model.non_brain), voxels, estimate
+
+def _typical(problem: Problem, model: Model) -> np.ndarray:
+    """Packed: the voxels outside every structure that has a level of its own."""
+    typical = np.ones(np.count_nonzero(problem.mask), bool)
+    if model.deep_structures and problem.priors is not None:
+        for structure in problem.priors.structures:
+            typical[structure.voxels] = False
+    return typical
 
 
 def _log_prior(
@@ -104,26 +141,16 @@ def _log_prior(
 def _with_intensity_model(
     model: Model, voxels: Voxels, estimate: Estimate, rng: np.random.Generator
 ) -> Estimate:
-    plain = mixture = estimate.mixture
+    mixture = estimate.mixture
     if model.components > 1:
         mixture = start.split_classes(voxels, estimate, model.components)
-    if model.partial_volume != "none":
-        return replace(estimate, mixture=with_mixed_classes(plain), field=no_field(len(Tissue)))
     if model.intensity == "student":
         mixture = replace(mixture, degrees_of_freedom=model.degrees_of_freedom)
     if model.intensity == "kmeans":
         spheres = np.broadcast_to(0.01 * np.eye(mixture.means.shape[1]), mixture.covariances.shape)
         mixture = NearestMean(mixture.membership, np.ones(len(spheres)), mixture.means, spheres)
     if model.intensity == "variational":
-        # Spare components starve slowly, so they are given many iterations on few voxels.
-        few = voxels.sample.subset(
-            np.arange(0, len(voxels.sample), -(-len(voxels.sample) // _PRUNING_SITES))
-        )
-        begun = Estimate(VariationalMixture(**vars(mixture), plain=plain), estimate.field, None)
-        pruned = start.fit_sample(
-            replace(voxels, sample=few), begun, rng, max_iterations=_PRUNING_ITERATIONS, tolerance=0
-        )
-        return replace(pruned, bias=estimate.bias)
+        return start.pruned_start(voxels, estimate, mixture, rng)
     return replace(estimate, mixture=mixture)
 
 

@@ -8,13 +8,26 @@ from typing import Any
 
 import numpy as np
 
+from bids_mrfseg.tissue import Tissue
+
+
+@dataclass(frozen=True)
+class Structure:
+    """A part of the brain whose tissue has a brightness of its own."""
+
+    name: str
+    tissue: Tissue
+    voxels: np.ndarray  # the places in a packed array where it may be
+    chance: np.ndarray  # that it is at each of those
+
 
 @dataclass(frozen=True)
 class Priors:
     """What the registered atlas expects, packed."""
 
     tissues: np.ndarray  # (3, voxels) float32 that sums to 1; rows by `Tissue.row`
-    nuclei: np.ndarray | None = None  # (structures, voxels): the chance of each deep grey nucleus
+    structures: tuple[Structure, ...] = ()
+    far_from_gm: np.ndarray | None = None  # bool: the ventricles and the WM round them
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ RANGES: dict[str, tuple[float, float]] = {
     "degrees_of_freedom": (1, 1000),
     "bias_order": (1, 8),
     "atlas_weight": (0, 1),
-    "beta": (0, 50),
+    "beta": (0, 1000),
     "trim_share": (0, 0.9),
     "max_iterations": (1, 10_000),
     "tolerance": (0, 1),
@@ -24,25 +24,37 @@ def conflicts(model: Any) -> Iterator[str]:
     if model.start == "atlas" and model.classes > 3:
         yield 'The atlas knows three tissues; start more classes from "kmeans" or "mixture".'
     if model.cerebellum == "refit":
-        if model.potential == "planar" or model.partial_volume != "none":
-            why = "the planar potential and mixed classes know of all three tissues"
+        if model.potential == "planar":
+            why = "the planar potential knows of all three tissues"
             yield from _needs(model, 'cerebellum = "refit"', why, cerebellum_classes=3)
         if isinstance(model.beta, tuple):
             why = "the list of betas serves both fits"
             same = {"cerebellum_classes": model.classes, "non_brain": False}
             yield from _needs(model, 'cerebellum = "refit"', why, **same)
-    if model.partial_volume != "none":
-        yield from _needs(
-            model,
-            f'partial_volume = "{model.partial_volume}"',
-            "its classes are mixes of one Gaussian for each tissue",
-            classes=3,
-            non_brain=False,
-            intensity="gaussian",
-            components=1,
-            inference="mean_field",
-            alpha="none",
-        )
+    yield from _fraction_conflicts(model)
+
+
+def _fraction_conflicts(model: Any) -> Iterator[str]:
+    if model.outliers == "interior" and model.intensity == "akm":
+        yield 'outliers = "interior" fits one Gaussian to each class, which would undo the library.'
+    if model.partial_volume == "none":
+        if model.deep_structures or model.cerebellum == "levels":
+            yield (
+                'Local levels belong to the mixed classes: with partial_volume = "none", give '
+                'deep_structures = false and a cerebellum other than "levels".'
+            )
+        return
+    part = 'partial_volume = "mixed"'
+    why = "it mixes one Gaussian for each tissue, fitted to pure voxels"
+    plain = {"classes": 3, "non_brain": False, "intensity": "gaussian", "components": 1}
+    yield from _needs(model, part, why, outliers="interior", **plain)
+    why = "its field pulls a voxel's fractions towards its neighbours'"
+    field = {"inference": "mean_field", "potential": "potts", "edge_weights": "none"}
+    yield from _needs(model, part, why, alpha="none", **field)
+    if isinstance(model.beta, str):
+        yield f"{part} needs a number for beta, since the estimators count whole labels."
+    if model.cerebellum in ("refit", "bootstrap"):
+        yield f'{part} fits the cerebellum with cerebellum = "levels", or not at all ("shared").'
 
 
 def _intensity_conflicts(model: Any) -> Iterator[str]:

@@ -19,7 +19,7 @@ class Model:
     Raises a `ValueError` for a value, or a mix of parts, that makes no sense.
     """
 
-    start: Literal["atlas", "kmeans", "mixture"] = "mixture"
+    start: Literal["atlas", "kmeans", "mixture"] = "atlas"
     classes: int = 3
     non_brain: bool = False
     intensity: Literal["gaussian", "kmeans", "student", "variational", "akm"] = "gaussian"
@@ -27,7 +27,7 @@ class Model:
     degrees_of_freedom: float = 5.0
     library: str | None = None
     bias: Literal["none", "volume", "slices"] = "volume"
-    bias_order: int = 4
+    bias_order: int = 3
     slice_axis: Literal["thickest", "x", "y", "z"] = "thickest"
     atlas_weight: float = 0.3
     neighbours: Literal[0, 6, 18, 26] = 6
@@ -37,13 +37,15 @@ class Model:
     beta: float | tuple[float, ...] | Literal["pseudolikelihood", "least_squares"] = 0.3
     edge_weights: Literal["none", "gradient", "directional", "difference", "contrast"] = "none"
     inference: Literal["mean_field", "icm", "gibbs", "graph_cut"] = "mean_field"
-    outliers: Literal["none", "context", "gradient", "both"] = "none"
+    outliers: Literal["none", "context", "gradient", "both", "interior"] = "interior"
     trim_share: float = 0.1
-    cerebellum: Literal["shared", "refit", "bootstrap"] = "shared"
+    cerebellum: Literal["shared", "refit", "bootstrap", "levels"] = "levels"
     cerebellum_classes: Literal[2, 3] = 2
-    partial_volume: Literal["none", "mixed"] = "none"
+    partial_volume: Literal["none", "mixed"] = "mixed"
+    deep_structures: bool = True
+    denoise: bool = True
     max_iterations: int = 100
-    tolerance: float = 5e-4
+    tolerance: float = 2e-3
     random_seed: int = 0
 
     def __post_init__(self) -> None:
@@ -113,6 +115,8 @@ _PLAIN: dict[str, Any] = {
     "outliers": "none",
     "cerebellum": "shared",
     "partial_volume": "none",
+    "deep_structures": False,
+    "denoise": False,
     "max_iterations": 100,
     "tolerance": 5e-4,
 }

@@ -26,6 +26,7 @@ class Sites(NamedTuple):
     log_prior: np.ndarray  # optional: (classes, sites)
     neighbours: np.ndarray  # (sites, directions) uint32 rows of the state
     edges: np.ndarray  # optional: (sites, directions)
+    shifts: np.ndarray = np.empty((0, 0), np.float32)  # optional: (classes, sites) of the T1w means
 
 
 class Densities(NamedTuple):
@@ -144,8 +145,15 @@ def _log_likelihood(
 ) -> None:
     """Fill `score`, and for Student's t `pull`: how hard each site draws the component's mean."""
     channels, nu = len(sites.values), mixture.degrees_of_freedom
-    t1w, complete = sites.values[0, first:], sites.complete[first:]
+    complete, shifted = sites.complete[first:], np.empty(size, np.float32)
     for c in range(len(score)):
+        t1w = sites.values[0, first:]
+        if len(sites.shifts):
+            for i in range(size):
+                shifted[i] = t1w[i]
+            for k in range(len(sites.shifts)):
+                _add(shifted, -mixture.membership[c, k], sites.shifts[k, first:], size)
+            t1w = shifted
         mean, scale = mixture.means[c, 0], mixture.whitening[c, 0, 0]
         own, added = mixture.constants[c, 0], mixture.constants[c, 1]
         for i in range(size):
@@ -154,7 +162,7 @@ def _log_likelihood(
         for a in range(1, channels):
             _fill(residual, _ZERO, size)
             for b in range(a + 1):
-                values = sites.values[b, first:]
+                values = sites.values[b, first:] if b else t1w
                 mean, scale = mixture.means[c, b], mixture.whitening[c, a, b]
                 for i in range(size):
                     residual[i] += (values[i] - mean) * scale

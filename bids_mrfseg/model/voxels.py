@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bids_mrfseg.model.bias import BiasField, Places, flat_field, locate
+from bids_mrfseg.model.denoising import denoise
 from bids_mrfseg.model.edges import edge_weights
 from bids_mrfseg.model.lattice import Lattice, build_lattice
 from bids_mrfseg.model.problem import Problem
@@ -37,7 +38,7 @@ class Group:
             return array.take(chosen, axis) if len(array) else array
 
         sites = Sites(
-            *(rows(a, axis) for a, axis in zip(self.sites, (1, 0, 0, 1, 0, 0), strict=True))
+            *(rows(a, axis) for a, axis in zip(self.sites, (1, 0, 0, 1, 0, 0, 1), strict=True))
         )
         return Group(sites, rows(self.raw, 1), self.places and self.places[chosen])
 
@@ -53,6 +54,7 @@ class Group:
 class Voxels:
     lattice: Lattice
     scales: np.ndarray  # what each channel was divided by
+    noise: np.ndarray  # in each channel's own units; empty unless it was denoised
     whole: Group
     coding_sets: tuple[range, ...]
     chosen: np.ndarray  # the sample's places in `whole`
@@ -91,6 +93,10 @@ def gather(
     raw /= scales[:, None].astype(np.float32)
     raw.clip(0, _CEILING, out=raw)
 
+    # An exact zero is a voxel that was blanked, not measured; a class would collapse onto them.
+    trusted = raw[0] > 0
+    noise = _denoise(raw, trusted, complete, lattice) if model.denoise else np.empty(0)
+
     places, bias = None, None
     if model.bias != "none":
         axes, places = locate(lattice, per_slice)
@@ -98,13 +104,29 @@ def gather(
             chosen = chosen[np.argsort(places.lines[chosen], kind="stable")]
         bias = flat_field(lattice, axes, places[chosen], model.bias_order, per_slice, len(raw))
     edges = edge_weights(model.edge_weights, lattice.spread(raw[0]), lattice)
-    # An exact zero is a voxel that was blanked, not measured; a class would collapse onto them.
-    trusted = (raw[0] > 0).astype(np.float32)
-    sites = Sites(
-        raw.copy(), complete.astype(np.float32), trusted, NO_ROWS, lattice.neighbours, edges
-    )
+    flags = complete.astype(np.float32), trusted.astype(np.float32)
+    sites = Sites(raw.copy(), *flags, NO_ROWS, lattice.neighbours, edges)
     whole = Group(sites, raw, places)
-    return Voxels(lattice, scales, whole, lattice.coding_sets, chosen, whole.subset(chosen)), bias
+    return Voxels(
+        lattice,
+        scales,
+        noise * scales[: len(noise)],
+        whole,
+        lattice.coding_sets,
+        chosen,
+        whole.subset(chosen),
+    ), bias
+
+
+def _denoise(
+    raw: np.ndarray, trusted: np.ndarray, complete: np.ndarray, lattice: Lattice
+) -> np.ndarray:
+    """Denoise the sites' values in place, and give each channel's noise."""
+    images = np.stack([lattice.in_box(values) for values in raw])
+    known = np.stack([lattice.in_box(trusted & (complete | (c == 0))) for c in range(len(raw))])
+    smooth, noise = denoise(images, known, lattice.spacing)
+    raw[:] = smooth.reshape(len(raw), -1).take(lattice.places, axis=1) * trusted
+    return noise
 
 
 def _slice_axis(model: Model, spacing: tuple[float, float, float]) -> int:

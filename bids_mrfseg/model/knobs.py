@@ -1,0 +1,17 @@
+K = dict(
+    quad=1.0,
+    mixvar=1.0,
+    nuc=3.0,
+    stem=2.0,
+    wall=10.0,
+    cap=0.8,
+    csf=1.0,
+    fitw=1,
+    mixw=0.3,
+    wc=1.0,
+    tie=0.0,
+    cbprior=0.0,
+    rounds=8,
+    gvar=1.0,
+    warm=6,
+)
