@@ -21,6 +21,8 @@ _SEEDINGS = 6
 _FEW_SITES = 4096
 _CREEP_ITERATIONS = 1000
 _CREEP_ENDS = 2e-5
+_PRUNING_ROUND = 50
+_SETTLED_WEIGHT = 1e-3
 _BY_BRIGHTNESS = (Tissue.CSF, Tissue.GM, Tissue.WM)
 
 
@@ -101,9 +103,15 @@ def pruned_start(
     drawn = (chance >= np.cumsum(posterior, axis=0)[:-1]).sum(axis=0)
     ties = np.where(drawn == np.arange(classes)[:, None], 0, -1e4).astype(np.float32)
     few = replace(few, sample=few.sample.with_sites(log_prior=ties))
-    begun = Estimate(VariationalMixture(**vars(split), plain=plain.mixture), plain.field, None)
-    pruned = fit_sample(few, begun, rng, max_iterations=_CREEP_ITERATIONS, tolerance=0)
-    return replace(plain, mixture=pruned.mixture)
+    estimate = Estimate(VariationalMixture(**vars(split), plain=plain.mixture), plain.field, None)
+    # The ties hide all change from the loop's own test, so the weights are watched instead.
+    for _ in range(_CREEP_ITERATIONS // _PRUNING_ROUND):
+        before = estimate.mixture.weights
+        estimate = fit_sample(few, estimate, rng, max_iterations=_PRUNING_ROUND, tolerance=0)
+        after = estimate.mixture.weights
+        if len(after) == len(before) and np.abs(after - before).max() < _SETTLED_WEIGHT:
+            break
+    return replace(plain, mixture=estimate.mixture)
 
 
 def library_start(voxels: Voxels, tissues: Sequence[Tissue], *parameters: np.ndarray) -> Estimate:
