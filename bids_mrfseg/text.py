@@ -51,8 +51,14 @@ def read_text(path: Path | str) -> str:
             "save it as UTF-8.",
             path,
         )
-        text = content.decode("cp1252", errors="replace")
+        # Byte by byte, since a UTF-8 file may have had one line added in the other encoding.
+        escaped = content.decode("utf-8", errors="surrogateescape")
+        text = re.sub("[\udc80-\udcff]", _as_windows, escaped)
     return re.sub(r"\r+\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
+
+
+def _as_windows(escape: re.Match[str]) -> str:
+    return escape[0].encode("utf-8", errors="surrogateescape").decode("cp1252", errors="replace")
 
 
 def read_json(path: Path | str) -> dict[str, Any]:
@@ -92,7 +98,7 @@ def read_table(path: Path | str, key: str | None = None) -> list[Row]:
     decimal commas gets points. `key` names a column that must be there: it is found in any letter
     case, comes back spelled as asked, and lets a title above the header be passed over.
     """
-    lines = read_text(path).split("\n")
+    lines = read_text(path).replace("\0", "").split("\n")
     start, delimiter = _find_header(path, lines, key)
     if delimiter == " ":
         lines = [line.strip() for line in lines]

@@ -73,6 +73,11 @@ def test_what_cannot_be_read_names_the_file_and_the_place(reader, text, cause, f
         reader(file(text))
 
 
+def test_one_line_in_another_encoding_spoils_no_other(tmp_path):
+    (tmp_path / "t.tsv").write_bytes("site\nZürich\n".encode() + "Køge\n".encode("cp1252"))
+    assert read_table(tmp_path / "t.tsv") == [{"site": "Zürich"}, {"site": "Køge"}]
+
+
 def test_a_comma_that_may_mark_thousands_is_not_guessed_at(file):
     assert read_table(file("id;ml\na;1,234\n")) == [{"id": "a", "ml": "1,234"}]
 

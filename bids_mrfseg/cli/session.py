@@ -1,6 +1,7 @@
 """What surrounds every command: the environment, logging, signals and the exit code."""
 
 import argparse
+import io
 import logging
 import os
 import shlex
@@ -30,6 +31,8 @@ class _Terminal(logging.Handler):
 def run_command(parser: argparse.ArgumentParser, argv: Sequence[str] | None) -> int:
     """Parse the arguments, call their `run`, and turn any failure into a message and a code."""
     words = [str(word) for word in (sys.argv[1:] if argv is None else argv)]
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # an accented path, in an ASCII locale
     try:
         arguments = parser.parse_args(words)
         arguments.command = shlex.join([parser.prog, *words])

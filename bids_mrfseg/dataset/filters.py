@@ -40,7 +40,7 @@ class Query:
     def _accepts(self, name: str, wanted: Any, found: str | None) -> bool:
         if wanted is None or str(wanted).startswith("<Query.NONE"):
             return found is None
-        wanted = str(wanted)
+        wanted = str(wanted).strip()
         if wanted.startswith("<Query.OPTIONAL"):
             return True
         if found is None:
