@@ -161,7 +161,7 @@ def _bias_limit(images: ReportImages) -> float:
 def _bias_colours(images: ReportImages, frame: Frame, plane: Plane, index: int) -> np.ndarray:
     """The field in the brain, from blue through white to red, over the dimmed head."""
     field = np.log(cut(images.bias, plane, index).clip(1e-6)) / np.log(_bias_limit(images))
-    level = frame.draw(to_grey(field + 1, 2), plane)
+    level = frame.draw(to_grey(field + 1, 2, gamma=1), plane)
     ramp = np.transpose([palette.BIAS_LOW, (255, 255, 255), palette.BIAS_HIGH])
     colours = np.dstack([np.interp(level, [0, 127, 255], channel) for channel in ramp])
     inside = frame.fill(cut(images.mask, plane, index), plane)[..., None]

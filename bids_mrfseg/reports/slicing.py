@@ -102,9 +102,10 @@ def cut_on_grid(other: Volume, like: Volume, plane: Plane, index: int) -> np.nda
 
 def white_level(values: np.ndarray) -> float:
     """The intensity to show as white: a little above the brain's brightest tissue."""
-    level = 1.2 * float(np.percentile(values, 98)) if values.size else 0.0
+    level = 1.12 * float(np.percentile(values, 98)) if values.size else 0.0
     return level if level > 0 else 1.0
 
 
-def to_grey(section: np.ndarray, white: float) -> np.ndarray:
-    return np.clip(section * (255 / white), 0, 255).astype(np.uint8)
+def to_grey(section: np.ndarray, white: float, gamma: float = 1.5) -> np.ndarray:
+    """A gamma above 1 spends more of the greys on the step from GM to WM."""
+    return (255 * np.clip(section / white, 0, 1) ** gamma).astype(np.uint8)
