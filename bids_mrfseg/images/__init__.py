@@ -1,16 +1,23 @@
 """The one reader and the one writer of NIfTI."""
 
 from bids_mrfseg.images.grid import Grid
-from bids_mrfseg.images.nifti import count_voxels
-from bids_mrfseg.images.reading import Scan, Source, read_labels, read_map, read_mask, read_scan
+from bids_mrfseg.images.reading import (
+    Scan,
+    Source,
+    peek_grid,
+    read_labels,
+    read_map,
+    read_mask,
+    read_scan,
+)
 from bids_mrfseg.images.writing import image_like, write_image, write_like, write_volume
 
 __all__ = [
     "Grid",
     "Scan",
     "Source",
-    "count_voxels",
     "image_like",
+    "peek_grid",
     "read_labels",
     "read_map",
     "read_mask",

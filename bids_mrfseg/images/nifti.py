@@ -47,16 +47,12 @@ def load_file(path: Path) -> tuple[Any, np.ndarray]:
         return _read(stream, str(path))
 
 
-def count_voxels(path: Path) -> int:
-    """From the header alone. A file that will be refused counts as none."""
-    try:
-        with _opened(path) as stream:
-            if path.suffix in _OTHER_FORMATS:
-                image: Any = nb.load(path)
-                return int(np.prod(image.shape, dtype=np.int64))
-            return math.prod(_read_header(stream, str(path))[1])
-    except MrfsegError:
-        return 0
+def load_header(path: Path) -> tuple[Any, tuple[int, ...]]:
+    """The header and the 3D shape, with no voxel read."""
+    with _opened(path) as stream:
+        if path.suffix in _OTHER_FORMATS:
+            return _image_header(nb.load(path), str(path))
+        return _read_header(stream, str(path))
 
 
 @contextmanager
@@ -75,6 +71,14 @@ def _opened(path: Path) -> Iterator[Any]:
 
 
 def load_image(image: Any, name: str) -> tuple[Any, np.ndarray]:
+    header, shape = _image_header(image, name)
+    try:
+        return header, np.asanyarray(image.dataobj).reshape(shape)
+    except (EOFError, zlib.error, OSError) as error:
+        raise BadDataError(f"{name} is truncated or damaged. {_FETCH_AGAIN}") from error
+
+
+def _image_header(image: Any, name: str) -> tuple[Any, tuple[int, ...]]:
     if not isinstance(image, SpatialImage):
         raise BadDataError(f"{name} is a {type(image).__name__}. Give a path or a nibabel image.")
     shape = _checked_shape(
@@ -96,10 +100,7 @@ def load_image(image: Any, name: str) -> tuple[Any, np.ndarray]:
         header.set_sform(image.affine, code="aligned")
         header["qform_code"] = 0
         header["pixdim"][1:4] = np.linalg.norm(image.affine[:3, :3], axis=0)
-    try:
-        return header, np.asanyarray(image.dataobj).reshape(shape)
-    except (EOFError, zlib.error, OSError) as error:
-        raise BadDataError(f"{name} is truncated or damaged. {_FETCH_AGAIN}") from error
+    return header, shape
 
 
 def _read_header(stream: IO[bytes], name: str) -> tuple[Any, tuple[int, ...]]:

@@ -12,7 +12,7 @@ from bids_mrfseg.errors import BadDataError
 from bids_mrfseg.flags import Flag
 from bids_mrfseg.images.grid import Grid, copied, read_grid
 from bids_mrfseg.images.intensities import repair
-from bids_mrfseg.images.nifti import load_file, load_image
+from bids_mrfseg.images.nifti import load_file, load_header, load_image
 from bids_mrfseg.volume import Volume
 
 Source: TypeAlias = str | os.PathLike[str] | SpatialImage
@@ -71,6 +71,11 @@ def read_map(source: Source) -> Volume:
     """Read values as they are, on their own grid: a map that may be blank or constant."""
     voxels, grid, _, _ = _load(source)
     return Volume(_finite(voxels), grid.affine)
+
+
+def peek_grid(path: Path) -> Grid:
+    """A file's grid, from its header alone."""
+    return read_grid(*load_header(path), str(path))[0]
 
 
 def _load(source: Source) -> tuple[np.ndarray, Grid, list[Flag], str]:

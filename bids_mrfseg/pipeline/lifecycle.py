@@ -66,7 +66,8 @@ def is_finished(job: Job) -> bool:
     """True if this very job has been done. Raises rather than keep or replace another result."""
     outputs = job.outputs
     results = outputs.results()
-    places = {path.parent.resolve() / path.name for path in results}
+    folders = {folder: folder.resolve() for folder in {path.parent for path in results}}
+    places = {folders[path.parent] / path.name for path in results}
     for path in job.inputs.values():
         if places & {path.resolve(), path.parent.resolve() / path.name}:
             raise CannotCreateError(f"{path} would be overwritten. Choose another output folder.")

@@ -17,6 +17,7 @@ from bids_mrfseg.pipeline.maps import native_maps, template_maps
 from bids_mrfseg.pipeline.stages import Inputs, Measures, Tissues
 from bids_mrfseg.text import write_json, write_table
 
+_WRITERS = 3  # each holds two copies of an image
 _MORPH_COLUMNS = {
     "region": {"Description": "The part of the head"},
     "tissue": {"Description": "The tissue within that part"},
@@ -71,14 +72,17 @@ def listed_flags(measures: Measures) -> list[dict[str, str]]:
 def _run_all(tasks: list[Callable[[], None]]) -> None:
     """Raise only when every task has ended, so that none writes after the clearing up."""
 
-    def attempt(task: Callable[[], None]) -> Exception | None:
+    waiting = iter(tasks)
+
+    def work(_: int) -> Exception | None:
         try:
-            task()
+            for task in waiting:
+                task()
         except Exception as error:
             return error
         return None
 
-    for error in filter(None, in_parallel(attempt, tasks)):
+    for error in filter(None, in_parallel(work, range(_WRITERS))):
         raise error
 
 

@@ -8,11 +8,14 @@ import numpy as np
 
 from bids_mrfseg.anatomy.brain import Brain, find_brain
 from bids_mrfseg.anatomy.cerebellum import Regions, find_regions
+from bids_mrfseg.anatomy.channels import align_channel
 from bids_mrfseg.anatomy.priors import tissue_priors
 from bids_mrfseg.anatomy.registration import Registration, register
+from bids_mrfseg.dataset.library import read_library
 from bids_mrfseg.errors import BadDataError
 from bids_mrfseg.flags import Flag
 from bids_mrfseg.images import Scan, Source, read_mask, read_scan
+from bids_mrfseg.kernels import in_parallel
 from bids_mrfseg.measures.quality import assess
 from bids_mrfseg.measures.volumes import VolumeRow, measure_volumes
 from bids_mrfseg.model.engine import fit
@@ -109,19 +112,19 @@ def segment_tissues(settings: Settings, inputs: Inputs, brain: Brain, regions: R
     cerebellum = np.zeros_like(mask)
     for region in CEREBELLUM:
         cerebellum |= regions.labels == region.value
-    channels, flags = _align_channels(inputs, brain)
+    aligned = in_parallel(
+        lambda name: align_channel(t1w, inputs.channels[name], brain.mask, name=name),
+        inputs.channels,
+    )
+    flags = tuple(flag for channel in aligned for flag in channel.flags)
     problem = Problem(
-        (t1w.data, *channels),
+        (t1w.data, *(channel.data for channel in aligned)),
         mask,
         t1w.spacing,
         tissue_priors(brain.registration, t1w, mask),
         cerebellum & mask,
     )
-    library = None
-    if settings.model.library:
-        from bids_mrfseg.dataset.library import read_library
-
-        library = read_library(Path(settings.model.library))
+    library = read_library(Path(settings.model.library)) if settings.model.library else None
     found = fit(problem, settings.model, library)
     return Tissues(replace(found, fractions=_rounded(found.fractions)), mask, cerebellum, flags)
 
@@ -140,18 +143,6 @@ def measure(inputs: Inputs, brain: Brain, regions: Regions, tissues: Tissues) ->
     flags = dict.fromkeys(flag for source in sources for flag in source.flags)
     measures = {**brain.registration.measures, **brain.measures, **quality.measures}
     return Measures(volumes, measures, _one_per_name(tuple(flags)))
-
-
-def _align_channels(inputs: Inputs, brain: Brain) -> tuple[list[np.ndarray], tuple[Flag, ...]]:
-    channels: list[np.ndarray] = []
-    flags: tuple[Flag, ...] = ()
-    for name, channel in inputs.channels.items():
-        from bids_mrfseg.anatomy.channels import align_channel
-
-        aligned = align_channel(inputs.t1w, channel, brain.mask, name=name)
-        channels.append(aligned.data)
-        flags += tuple(aligned.flags)
-    return channels, flags
 
 
 def _about(channel: str, flags: tuple[Flag, ...]) -> tuple[Flag, ...]:

@@ -7,10 +7,15 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+from bids_mrfseg.errors import MrfsegError
+
 _GB = 2**30
-_BASE_GB = 0.6
-_BYTES_PER_VOXEL = 75
-_BYTES_PER_CHANNEL_VOXEL = 20
+# Fitted to measured peaks, with a margin.
+_BASE_GB = 0.9
+_BYTES_PER_VOXEL = 24
+_BYTES_PER_BRAIN_VOXEL = 130
+_SHARE_PER_CHANNEL = 0.7
+_LARGE_BRAIN_MM3 = 2e6
 
 
 @dataclass(frozen=True)
@@ -56,11 +61,19 @@ def given_memory_gb(root: Path = Path("/")) -> float:
 
 
 def memory_needed_gb(t1w: Path, channels: int = 0) -> float:
-    """A scan's peak, judged from its header."""
-    from bids_mrfseg.images import count_voxels
+    """A scan's peak, judged from its header. A file that will be refused needs little."""
+    import numpy as np
 
-    per_voxel = _BYTES_PER_VOXEL + channels * _BYTES_PER_CHANNEL_VOXEL
-    return _BASE_GB + count_voxels(t1w) * per_voxel / _GB
+    from bids_mrfseg.images import peek_grid
+
+    try:
+        grid = peek_grid(t1w)
+    except MrfsegError:
+        return _BASE_GB
+    voxels = math.prod(grid.shape)
+    in_brain = min(voxels, _LARGE_BRAIN_MM3 / abs(float(np.linalg.det(grid.affine))))
+    size = voxels * _BYTES_PER_VOXEL + in_brain * _BYTES_PER_BRAIN_VOXEL
+    return _BASE_GB + size * (1 + channels * _SHARE_PER_CHANNEL) / _GB
 
 
 def _variable(name: str) -> list[int]:

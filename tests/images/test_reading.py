@@ -13,8 +13,8 @@ from scipy.spatial.transform import Rotation
 
 from bids_mrfseg.errors import BadDataError, NoInputError
 from bids_mrfseg.images import (
-    count_voxels,
     image_like,
+    peek_grid,
     read_labels,
     read_mask,
     read_scan,
@@ -263,8 +263,8 @@ def test_too_many_voxels_are_refused_before_any_allocation(tmp_path):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 10_000_000
-    path.write_bytes(patched(dim=[3, 854, 854, 854, 1, 1, 1, 1]))
-    assert count_voxels(path) == 854**3
+    path.write_bytes(patched(dim=[3, 854, 854, 854, 1, 1, 1, 1], pixdim=[1] + [0.3] * 7))
+    assert peek_grid(path).shape == (854, 854, 854)
 
 
 def test_content_that_was_never_fetched_names_the_command(tmp_path):
