@@ -1,4 +1,4 @@
-"""Variables that the libraries read as they are imported."""
+"""What the libraries need to find as they are imported: thread limits, and places to write."""
 
 import os
 import shutil
@@ -7,6 +7,9 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+
+from bids_mrfseg.dataset.derivatives import make_writable
+from bids_mrfseg.errors import MrfsegError
 
 # The libraries keep to one thread, so that results repeat. Our own kernels use the rest.
 _THREAD_VARIABLES = (
@@ -19,13 +22,30 @@ _THREAD_VARIABLES = (
 )
 
 
-@contextmanager
-def prepared() -> Iterator[None]:
+def limit_library_threads() -> None:
     os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"), NIPYPE_NO_ET="1")
+
+
+@contextmanager
+def scratch_space(fallback: Path) -> Iterator[None]:
+    """See that temporary files and compiled kernels have a place. Enter before importing numba.
+
+    In a read-only container the only place is `fallback`, a folder that the user named.
+    """
     with ExitStack() as stack:
+        if not any(map(_is_writable, _temporary_folders())):
+            make_writable(fallback)
+            hidden = tempfile.TemporaryDirectory(prefix=".scratch-", dir=fallback)
+            os.environ["TMPDIR"] = tempfile.tempdir = stack.enter_context(hidden)
         if cache := kernel_cache(stack):
             os.environ["NUMBA_CACHE_DIR"] = str(cache)
         yield
+
+
+def _temporary_folders() -> list[Path]:
+    """Those that `tempfile` tries before the current folder, which may be the input."""
+    names = [*map(os.environ.get, ("TMPDIR", "TEMP", "TMP")), "/tmp", "/var/tmp"]
+    return [Path(name) for name in names if name and Path(name).is_dir()]
 
 
 def kernel_cache(stack: ExitStack) -> Path | None:
@@ -49,9 +69,8 @@ def kernel_cache(stack: ExitStack) -> Path | None:
 
 def _is_writable(folder: Path) -> bool:
     try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError:
+        make_writable(folder)
+    except MrfsegError:
         return False
     return True
 

@@ -3,6 +3,7 @@
 import argparse
 import logging
 
+from bids_mrfseg.cli.environment import scratch_space
 from bids_mrfseg.dataset import derivatives
 from bids_mrfseg.dataset.discovery import Found, Selection, discover
 from bids_mrfseg.dataset.scans import CHANNELS
@@ -15,9 +16,11 @@ logger = logging.getLogger(__name__)
 
 def run_level(arguments: argparse.Namespace) -> int:
     _check_folders(arguments)
-    if arguments.analysis_level == "group":
-        return _group(arguments)
-    return _participant(arguments)
+    level = _group if arguments.analysis_level == "group" else _participant
+    if arguments.dry_run:
+        return level(arguments)
+    with scratch_space(arguments.work_dir or arguments.output_dir):
+        return level(arguments)
 
 
 def _participant(arguments: argparse.Namespace) -> int:

@@ -36,9 +36,10 @@ def run_command(parser: argparse.ArgumentParser, argv: Sequence[str] | None) -> 
     try:
         arguments = parser.parse_args(words)
         arguments.command = shlex.join([parser.prog, *words])
-        from bids_mrfseg.cli.environment import prepared
+        from bids_mrfseg.cli.environment import limit_library_threads
 
-        with _logging(arguments.verbose), _stopping_on_signals(), prepared():
+        limit_library_threads()
+        with _logging(arguments.verbose), _stopping_on_signals():
             return int(arguments.run(arguments))
     except MrfsegError as error:
         print(f"error: {error}", file=sys.stderr)

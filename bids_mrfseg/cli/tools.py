@@ -62,23 +62,27 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def _demo(arguments: argparse.Namespace) -> int:
+    from bids_mrfseg.cli.environment import scratch_space
     from bids_mrfseg.cli.levels import run_level
-    from bids_mrfseg.kernels import set_thread_count
-    from bids_mrfseg.pipeline.demo import write_demo_dataset
 
     bids_dir, output_dir = arguments.folder / "bids", arguments.folder / "derivatives"
     print("The demo's scans are synthetic: they are made from the bundled atlas.", flush=True)
-    set_thread_count(1)  # a process with threads must not fork
-    write_demo_dataset(bids_dir)
-    for level in ("participant", "group"):
-        settings = app.build_parser().parse_args([str(bids_dir), str(output_dir), level])
-        if code := run_level(argparse.Namespace(**vars(settings) | vars(arguments))):
-            return code
+    with scratch_space(arguments.work_dir or arguments.folder):
+        from bids_mrfseg.kernels import set_thread_count
+        from bids_mrfseg.pipeline.demo import write_demo_dataset
+
+        set_thread_count(1)  # a process with threads must not fork
+        write_demo_dataset(bids_dir)
+        for level in ("participant", "group"):
+            defaults = app.build_parser().parse_args([str(bids_dir), str(output_dir), level])
+            if code := run_level(argparse.Namespace(**vars(defaults) | vars(arguments))):
+                return code
     print(f"A scan's report: {output_dir / 'sub-01_T1w.html'}")
     return 0
 
 
 def _segment(arguments: argparse.Namespace) -> int:
+    from bids_mrfseg.cli.environment import scratch_space
     from bids_mrfseg.cli.runs import run_jobs
     from bids_mrfseg.dataset.derivatives import check_not_another_dataset, make_writable
     from bids_mrfseg.dataset.scans import single_image
@@ -95,14 +99,13 @@ def _segment(arguments: argparse.Namespace) -> int:
             f"{count} of the images would give results named {stem}. "
             "Rename them, or give each an output folder of its own."
         )
-    settings = Settings(choose_model(arguments.method, arguments.model, arguments.random_seed))
-    check_not_another_dataset(arguments.output_dir)
-    make_writable(arguments.output_dir)
-    jobs = [
-        Job(scan, settings, arguments.output_dir, arguments.command, arguments.force)
-        for scan in scans
-    ]
-    return run_jobs(jobs, arguments)
+    output_dir = arguments.output_dir
+    check_not_another_dataset(output_dir)
+    with scratch_space(arguments.work_dir or output_dir):
+        settings = Settings(choose_model(arguments.method, arguments.model, arguments.random_seed))
+        make_writable(output_dir)
+        jobs = [Job(s, settings, output_dir, arguments.command, arguments.force) for s in scans]
+        return run_jobs(jobs, arguments)
 
 
 def _evaluate(arguments: argparse.Namespace) -> int:

@@ -22,7 +22,7 @@ from bids_mrfseg.files import open_input
 MAX_VOXELS = 1_000_000_000
 MIN_SLICES = 4
 
-_DAMAGED: tuple[type[Exception], ...] = (
+_DAMAGED: tuple[Any, ...] = (
     EOFError,
     igzip.BadGzipFile,
     isal_zlib.error,

@@ -3,11 +3,13 @@
 import json
 import subprocess
 import sys
+import tempfile
 from contextlib import ExitStack
+from pathlib import Path
 
 import pytest
 
-from bids_mrfseg.cli.environment import kernel_cache
+from bids_mrfseg.cli.environment import kernel_cache, scratch_space
 from bids_mrfseg.errors import BadDataError, UsageError
 from bids_mrfseg.model.spec import Model
 from bids_mrfseg.pipeline.models import choose_model
@@ -115,3 +117,12 @@ def test_a_kernel_cache_that_cannot_be_written_is_copied_to_a_private_one(tmp_pa
         assert kernel_cache(stack) == cache
         cache.chmod(0o777)
         assert kernel_cache(stack) != cache
+
+
+def test_with_no_temporary_folder_a_hidden_one_is_made_and_removed(tmp_path, monkeypatch):
+    monkeypatch.setattr("bids_mrfseg.cli.environment._temporary_folders", list)
+    monkeypatch.setattr("tempfile.tempdir", None)
+    monkeypatch.setattr("os.environ", {"NUMBA_CACHE_DIR": str(tmp_path / "kernels")})
+    with scratch_space(tmp_path / "out"):
+        assert Path(tempfile.mkdtemp()).is_relative_to(tmp_path / "out")
+    assert not list((tmp_path / "out").iterdir())
