@@ -13,6 +13,7 @@ class Measure:
     description: str
     worse: Worse = "either"
     units: str | None = None
+    smallest_sd: float = 0  # in a group, for a measure whose median is near 0
 
 
 QC_MEASURES = (
@@ -54,5 +55,6 @@ QC_MEASURES = (
         "The share of the brain's voxels that were left out of the fit as outliers.",
         "high",
         "%",
+        smallest_sd=0.5,
     ),
 )

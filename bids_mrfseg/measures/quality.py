@@ -4,20 +4,19 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
 from bids_mrfseg.flags import Flag
 from bids_mrfseg.measures.plausibility import check_volumes
-from bids_mrfseg.measures.robust import Spread
 from bids_mrfseg.measures.volumes import LESION, VolumeRow
+from bids_mrfseg.measures.weighting import is_t1_weighted
 from bids_mrfseg.model.problem import Fit
-from bids_mrfseg.tissue import Region, Tissue
+from bids_mrfseg.tissue import Tissue
 from bids_mrfseg.volume import Volume, bounding_box
 
 THICK_SLICE_MM = 2.5
-MIN_CNR = 1.0
+MIN_CNR = 1.4
 MAX_BIAS_RANGE = 3.0
-MIN_WM_DEPTH_EXCESS = 0.25
+NEIGHBOUR_MM = 2
 FEWEST_VOXELS = 30
 
 
@@ -27,6 +26,12 @@ class Quality:
     flags: tuple[Flag, ...]
 
 
+@dataclass(frozen=True)
+class _Intensity:
+    mean: float
+    sd: float
+
+
 def assess(
     t1w: Volume, fit: Fit, mask: np.ndarray, regions: np.ndarray, volumes: Sequence[VolumeRow]
 ) -> Quality:
@@ -34,79 +39,67 @@ def assess(
     box = bounding_box(regions > 0, margin=4)
     labels, inside, bias = fit.labels[box], mask[box], fit.bias[box]
     corrected = t1w.data[box] / bias
+    is_gm, is_wm = labels == Tissue.GM.value, labels == Tissue.WM.value
     gm, wm = (
-        _intensity(corrected[_surrounded(labels == tissue, t1w.spacing) & inside])
-        for tissue in (Tissue.GM, Tissue.WM)
+        _intensity(corrected[_surrounded(tissue, t1w.spacing) & (is_gm | is_wm)])
+        for tissue in (is_gm, is_wm)
     )
-    low, high = np.percentile(bias[inside], [1, 99])
+    field = bias[inside]
+    low, high = np.percentile(field[:: field.size // 200_000 + 1], [1, 99])
     measures = {
         **_contrast(gm, wm),
         "bias_range": _ratio(high, low),
         "rejected_pct": _ratio(100 * np.count_nonzero(fit.outliers), np.count_nonzero(mask)),
     }
-    inverted = gm is not None and wm is not None and wm.median < gm.median
+    inverted = gm is not None and wm is not None and wm.mean < gm.mean
     flags = list(_image_flags(measures, t1w.spacing))
-    if inverted or not _wm_lies_deep(labels, regions[box], t1w.spacing):
+    if inverted or not is_t1_weighted(corrected, labels, regions[box], t1w.spacing):
         flags.append(
             Flag(
                 "not_t1_weighted",
-                "The brightest tissue is not where white matter lies, so the tissues are probably "
-                "mislabelled. Is this a T2w, FLAIR or PDw scan?",
+                "White matter is not the brightest tissue, so the volumes are probably "
+                "wrong. Is this a T2w, FLAIR or PDw scan?",
             )
         )
     return Quality(measures, (*flags, *check_volumes(volumes), *_fit_flags(fit, volumes)))
 
 
 def _surrounded(tissue: np.ndarray, spacing: Sequence[float]) -> np.ndarray:
-    """The voxels whose nearest neighbours are all of this tissue, whatever their own label.
+    """The voxels whose neighbours, 2 mm away, are all of this tissue, whatever their own label.
 
     A voxel's own label follows its noise, so choosing by it would find contrast in noise alone.
+    Adjacent voxels will not do either: an interpolated scan shares its noise between them.
     """
     chosen = np.ones_like(tissue)
     for axis, size in enumerate(spacing):
         if size < 2 * min(spacing):
-            chosen &= np.roll(tissue, 1, axis) & np.roll(tissue, -1, axis)
+            reach = max(1, round(NEIGHBOUR_MM / size))
+            chosen &= np.roll(tissue, reach, axis) & np.roll(tissue, -reach, axis)
     return chosen
 
 
-def _intensity(values: np.ndarray) -> Spread | None:
-    return Spread.of(values) if values.size >= FEWEST_VOXELS else None
+def _intensity(values: np.ndarray) -> _Intensity | None:
+    """Tails are clipped, for vessels. A MAD would be 0 where most of WM has one value."""
+    if values.size < FEWEST_VOXELS:
+        return None
+    values = values.clip(*np.percentile(values, [1, 99])).astype(float)
+    return _Intensity(values.mean(), values.std())
 
 
 def _ratio(top: float, bottom: float) -> float | None:
     return float(f"{top / bottom:.4g}") if bottom > 0 and np.isfinite(top) else None
 
 
-def _contrast(gm: Spread | None, wm: Spread | None) -> dict[str, float | None]:
-    snr = _ratio(wm.median, wm.sd) if wm else None
+def _contrast(gm: _Intensity | None, wm: _Intensity | None) -> dict[str, float | None]:
+    snr = _ratio(wm.mean, wm.sd) if wm else None
     if gm is None or wm is None:
         return {"snr": snr, "cnr": None, "cjv": None}
-    difference = abs(wm.median - gm.median)
+    difference = abs(wm.mean - gm.mean)
     return {
         "snr": snr,
         "cnr": _ratio(difference, float(np.hypot(gm.sd, wm.sd))),
         "cjv": _ratio(gm.sd + wm.sd, difference),
     }
-
-
-def _wm_lies_deep(labels: np.ndarray, regions: np.ndarray, spacing: Sequence[float]) -> bool:
-    """Whether WM is a much larger share of the tissue deep in the cerebrum than near its surface.
-
-    Classes are named by brightness, so on another contrast "WM" is CSF or cortex. Depths are
-    in units of the brain's radius, to suit any size of head.
-    """
-    steps = [max(1, round(2 / size)) for size in spacing]
-    coarse = tuple(slice(None, None, step) for step in steps)
-    labels, regions = labels[coarse], regions[coarse]
-    sampling = np.multiply(steps, spacing)
-    brain = regions > 0
-    radius = (3 / (4 * np.pi) * np.count_nonzero(brain) * sampling.prod()) ** (1 / 3)
-    depth = ndimage.distance_transform_edt(brain, sampling) / radius
-    tissue = (regions == Region.CEREBRUM) & ((labels == Tissue.GM) | (labels == Tissue.WM))
-    outer, deep = labels[tissue & (depth < 0.1)], labels[tissue & (depth > 0.25) & (depth < 0.5)]
-    if min(outer.size, deep.size) < FEWEST_VOXELS:
-        return True  # Too little to judge, and the volumes will be flagged.
-    return bool(np.mean(deep == Tissue.WM) - np.mean(outer == Tissue.WM) >= MIN_WM_DEPTH_EXCESS)
 
 
 def _image_flags(measures: dict[str, float | None], spacing: Sequence[float]) -> Iterator[Flag]:

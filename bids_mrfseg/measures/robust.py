@@ -20,20 +20,16 @@ class Spread:
     median: float
     sd: float
 
-    @classmethod
-    def of(cls, values: np.ndarray) -> "Spread":
-        median = float(np.median(values))
-        return cls(median, MAD_TO_SD * float(np.median(np.abs(values - median))))
 
-
-def group_spread(values: np.ndarray) -> Spread | None:
+def group_spread(values: np.ndarray, smallest_sd: float = 0) -> Spread | None:
     """The spread to judge outliers by, NaN apart. None if there is too little to go on."""
     known = values[np.isfinite(values)]
     if known.size < FEWEST_SCANS:
         return None
-    spread = Spread.of(known)
-    sd = max(spread.sd, SMALLEST_SPREAD * abs(spread.median))
-    return Spread(spread.median, sd) if sd > 0 else None
+    median = float(np.median(known))
+    deviation = float(np.median(np.abs(known - median)))
+    sd = max(MAD_TO_SD * deviation, SMALLEST_SPREAD * abs(median), smallest_sd)
+    return Spread(median, sd) if sd > 0 else None
 
 
 def doubt(values: np.ndarray, spread: Spread, worse: Worse) -> np.ndarray:

@@ -66,7 +66,7 @@ def _score_outliers(rows: Sequence[ScanRow]) -> dict[str, Spread]:
     spreads, scores = {}, {}
     for measure in PLOTTED:
         values = np.array([row.cells.get(measure.name) for row in rows], float)
-        if spread := group_spread(values):
+        if spread := group_spread(values, measure.smallest_sd):
             spreads[measure.name] = spread
             scores[measure.name] = np.round(doubt(values, spread, measure.worse), 2)
     for index, row in enumerate(rows):

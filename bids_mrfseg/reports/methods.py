@@ -57,6 +57,7 @@ _CEREBELLUM = {
     "(Woods 2011).",
     "bootstrap": "The cerebellum was classified again into {cerebellum_classes} classes, with the "
     "whole brain's parameters and no spatial prior (Woods 2011).",
+    "levels": "The cerebellum's tissues had intensity levels of their own.",
 }
 
 
@@ -106,6 +107,8 @@ def _anatomy(record: Fields) -> Iterator[str]:
 
 
 def _intensities(model: Fields) -> Iterator[str]:
+    if model.get("denoise"):
+        yield "Noise was measured in the scan, and reduced by non-local means."
     count = model["components"]
     fields = model | {"components": f"{count} component{'s' if count > 1 else ''}"}
     start = "" if model["intensity"] == "akm" else f", starting from {_STARTS[model['start']]}"
@@ -147,15 +150,22 @@ def _spatial_prior(model: Fields) -> Iterator[str]:
 
 
 def _results(model: Fields, record: Fields) -> Iterator[str]:
-    if model["outliers"] != "none":
+    if model["outliers"] == "interior":
+        yield (
+            "Voxels with a neighbour of another class were rejected as outliers, so that each "
+            "tissue was measured in its interior (after Woods 2011)."
+        )
+    elif model["outliers"] != "none":
         yield (
             f"{_TRIMMED[model['outliers']].format(**model)} were rejected as outliers: the mixture "
             "was fitted again without them, and they were classified with no spatial prior "
             "(Woods 2011)."
         )
     # A second fit is skipped where too little of the cerebellum is in view.
-    if model["cerebellum"] == "bootstrap" or "Cerebellum" in record["Fit"]:
+    if model["cerebellum"] in ("bootstrap", "levels") or "Cerebellum" in record["Fit"]:
         yield _CEREBELLUM[model["cerebellum"]].format(**model)
+    if model.get("deep_structures"):
+        yield "The deep grey nuclei and the brainstem each had an intensity level of its own."
     if record["Fit"]["Values"] == "fractions":
         yield (
             "Voxels that hold two tissues had mixed classes of their own, and volumes are sums "
