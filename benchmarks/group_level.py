@@ -136,7 +136,9 @@ def generate_study(bids_dir: Path, output_dir: Path, count: int) -> None:
             if random.random() < 0.99:
                 store(output_dir, record, thumbnail)
     write_table(bids_dir / "participants.tsv", ("participant_id", "age", "sex"), people)
-    write_json(bids_dir / "dataset_description.json", {"Name": "Generated", "BIDSVersion": "1.10.0"})
+    write_json(
+        bids_dir / "dataset_description.json", {"Name": "Generated", "BIDSVersion": "1.10.0"}
+    )
     describe_dataset(output_dir, bids_dir)
 
 

@@ -52,7 +52,8 @@ QC_MEASURES = (
     Measure(
         "rejected_pct",
         "Rejected voxels",
-        "The share of the brain's voxels that were left out of the fit as outliers.",
+        "The share of the brain's voxels that were left out of the fit. The default rejects "
+        "every edge, so about half is usual.",
         "high",
         "%",
         smallest_sd=0.5,

@@ -75,6 +75,11 @@ def describe_methods(record: dict[str, Any]) -> Methods:
     return Methods(text, [full for short, full in REFERENCES.items() if short in text])
 
 
+def _words(table: dict[str, str], choice: str) -> str:
+    """A part that has no words here is named, so that its report can still be made."""
+    return table.get(choice, f"[{choice}]")
+
+
 def _anatomy(record: Fields) -> Iterator[str]:
     given, model = record["Given"], record["Settings"]["Model"]
     name = "a custom model" if model["method"] == "custom" else f"method “{model['method']}”"
@@ -111,19 +116,21 @@ def _intensities(model: Fields) -> Iterator[str]:
         yield "Noise was measured in the scan, and reduced by non-local means."
     count = model["components"]
     fields = model | {"components": f"{count} component{'s' if count > 1 else ''}"}
-    start = "" if model["intensity"] == "akm" else f", starting from {_STARTS[model['start']]}"
+    start = (
+        "" if model["intensity"] == "akm" else f", starting from {_words(_STARTS, model['start'])}"
+    )
     extra = ", and further classes for what is not brain," if model["non_brain"] else ""
     yield (
         f"The intensities of {model['classes']} classes{extra} were modelled by "
-        f"{_MIXTURES[model['intensity']].format(**fields)}, and fitted by "
+        f"{_words(_MIXTURES, model['intensity']).format(**fields)}, and fitted by "
         f"expectation-maximisation{start}."
     )
     if model["bias"] == "none":
         yield "No bias field was fitted."
     else:
         yield (
-            f"A multiplicative bias field, {_BIAS[model['bias']]} of order {model['bias_order']} "
-            "in the log domain, was fitted in the same loop (Van Leemput et al. 1999)."
+            f"A multiplicative bias field, {_words(_BIAS, model['bias'])} of order {model['bias_order']} "
+            "in the log domain, was fitted along with them (Van Leemput et al. 1999)."
         )
 
 
@@ -131,22 +138,22 @@ def _spatial_prior(model: Fields) -> Iterator[str]:
     if weight := model["atlas_weight"]:
         yield f"The atlas's tissue probabilities served as priors, raised to the power {weight:g}."
     if model["alpha"] != "none":
-        yield _ALPHAS[model["alpha"]]
+        yield _words(_ALPHAS, model["alpha"])
     if not model["neighbours"]:
         yield "No Markov random field was used."
         return
     weights = "by inverse distance" if model["neighbour_weights"] == "distance" else "equally"
     yield (
-        f"Labels followed {_POTENTIALS[model['potential']]} over {model['neighbours']} "
-        f"neighbours, weighted {weights}, and were inferred by {_INFERENCE[model['inference']]}."
+        f"Labels followed {_words(_POTENTIALS, model['potential'])} over {model['neighbours']} "
+        f"neighbours, weighted {weights}, and were inferred by {_words(_INFERENCE, model['inference'])}."
     )
     if isinstance(beta := model["beta"], str):
-        yield f"The field's strength β was {_ESTIMATORS[beta]}."
+        yield f"The field's strength β was {_words(_ESTIMATORS, beta)}."
     else:
         values = ", ".join(f"{value:g}" for value in (beta if isinstance(beta, list) else [beta]))
         yield f"The field's strength β was fixed at {values}."
     if model["edge_weights"] != "none":
-        yield f"It was weakened across edges, as found by {_EDGES[model['edge_weights']]}."
+        yield f"It was weakened across edges, as found by {_words(_EDGES, model['edge_weights'])}."
 
 
 def _results(model: Fields, record: Fields) -> Iterator[str]:
@@ -157,15 +164,18 @@ def _results(model: Fields, record: Fields) -> Iterator[str]:
         )
     elif model["outliers"] != "none":
         yield (
-            f"{_TRIMMED[model['outliers']].format(**model)} were rejected as outliers: the mixture "
+            f"{_words(_TRIMMED, model['outliers']).format(**model)} were rejected as outliers: the mixture "
             "was fitted again without them, and they were classified with no spatial prior "
             "(Woods 2011)."
         )
     # A second fit is skipped where too little of the cerebellum is in view.
-    if model["cerebellum"] in ("bootstrap", "levels") or "Cerebellum" in record["Fit"]:
-        yield _CEREBELLUM[model["cerebellum"]].format(**model)
+    if model["cerebellum"] not in ("shared", "refit") or "Cerebellum" in record["Fit"]:
+        yield _words(_CEREBELLUM, model["cerebellum"]).format(**model)
     if model.get("deep_structures"):
-        yield "The deep grey nuclei and the brainstem each had an intensity level of its own."
+        yield (
+            "The deep grey nuclei and the brainstem had intensity levels of their own, and the "
+            "walls of the ventricles were taken to hold WM and CSF."
+        )
     if record["Fit"]["Values"] == "fractions":
         yield (
             "Voxels that hold two tissues had mixed classes of their own, and volumes are sums "

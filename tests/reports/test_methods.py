@@ -9,9 +9,9 @@ from bids_mrfseg.reports.methods import describe_methods
 
 # The slices' axis is a fact of the scan, and not of the method.
 CHOICES = {
-    field.name: get_args(field.type)
+    field.name: get_args(field.type) or (False, True)
     for field in fields(Model)
-    if get_origin(field.type) is Literal and field.name != "slice_axis"
+    if (get_origin(field.type) is Literal or field.type is bool) and field.name != "slice_axis"
 }
 
 
@@ -38,6 +38,11 @@ def test_what_is_cited_is_listed(record, method):
 def test_each_choice_of_a_part_has_words_of_its_own(record, name):
     texts = {described(record, "trimmed", **{name: choice}).text for choice in CHOICES[name]}
     assert len(texts) == len(CHOICES[name])
+    assert "[" not in "".join(texts)
+
+
+def test_a_part_that_has_no_words_is_named(record):
+    assert "[annealing]" in described(record, "nem", inference="annealing").text
 
 
 def test_parts_that_were_not_used_are_not_claimed(record):
