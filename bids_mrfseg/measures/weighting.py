@@ -11,10 +11,10 @@ from scipy import ndimage
 
 from bids_mrfseg.tissue import Region, Tissue
 
-# Real T1w scans gave 0.33 or more, and T2w scans less than 0.
+# Real T1w scans gave 0.3 or more; a T2w or FLAIR with classes named by brightness, under 0.
 MIN_WM_DEPTH_EXCESS = 0.1
-# Real T1w scans gave 0.84 or more, and FLAIR scans 0.37 or less.
-MIN_BRIGHTER_INSIDE = 0.55
+# Real T1w scans gave 0.8 or more, and FLAIR scans 0.45 or less.
+MIN_BRIGHTER_INSIDE = 0.6
 _SPACING_MM = 2
 _FEWEST_VOXELS = 1000
 

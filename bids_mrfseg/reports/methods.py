@@ -129,8 +129,8 @@ def _intensities(model: Fields) -> Iterator[str]:
         yield "No bias field was fitted."
     else:
         yield (
-            f"A multiplicative bias field, {_words(_BIAS, model['bias'])} of order {model['bias_order']} "
-            "in the log domain, was fitted along with them (Van Leemput et al. 1999)."
+            f"A multiplicative bias field, {_words(_BIAS, model['bias'])} of order "
+            f"{model['bias_order']} in the log domain, was also fitted (Van Leemput et al. 1999)."
         )
 
 
@@ -145,7 +145,8 @@ def _spatial_prior(model: Fields) -> Iterator[str]:
     weights = "by inverse distance" if model["neighbour_weights"] == "distance" else "equally"
     yield (
         f"Labels followed {_words(_POTENTIALS, model['potential'])} over {model['neighbours']} "
-        f"neighbours, weighted {weights}, and were inferred by {_words(_INFERENCE, model['inference'])}."
+        f"neighbours, weighted {weights}, and were inferred by "
+        f"{_words(_INFERENCE, model['inference'])}."
     )
     if isinstance(beta := model["beta"], str):
         yield f"The field's strength β was {_words(_ESTIMATORS, beta)}."
@@ -160,13 +161,13 @@ def _results(model: Fields, record: Fields) -> Iterator[str]:
     if model["outliers"] == "interior":
         yield (
             "Voxels with a neighbour of another class were rejected as outliers, so that each "
-            "tissue was measured in its interior (after Woods 2011)."
+            "tissue was measured in its interior (Woods 2011)."
         )
     elif model["outliers"] != "none":
         yield (
-            f"{_words(_TRIMMED, model['outliers']).format(**model)} were rejected as outliers: the mixture "
-            "was fitted again without them, and they were classified with no spatial prior "
-            "(Woods 2011)."
+            f"{_words(_TRIMMED, model['outliers']).format(**model)} were rejected as outliers: "
+            "the mixture was fitted again without them, and they were classified with no spatial "
+            "prior (Woods 2011)."
         )
     # A second fit is skipped where too little of the cerebellum is in view.
     if model["cerebellum"] not in ("shared", "refit") or "Cerebellum" in record["Fit"]:
