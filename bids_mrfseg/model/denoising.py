@@ -1,7 +1,7 @@
 """Edge-preserving denoising whose strength follows the noise measured in the scan.
 
-Each voxel becomes a mean of its 26 neighbours and itself, weighted by how alike they are in a
-guide image (a joint bilateral filter). The first guide is the image slightly blurred.
+Each voxel becomes a mean of itself and its neighbours, weighted by how alike their surroundings are
+in a slightly blurred copy of the image: non-local means (Buades 2005) at its smallest.
 """
 
 from itertools import product
@@ -11,9 +11,12 @@ import numpy as np
 from bids_mrfseg.kernels import kernel, over_ranges
 from bids_mrfseg.model.sweep import exp32
 
-K = dict(g=0.55, h=1.4, h2=0, s=2)
+# Lengths are in units of the voxel's shortest side.
+_BLUR = 0.55
+_REACH = 2.02  # all 26 neighbours of a cubic voxel; none across thick slices
+_TOLERANCE = 0.85  # the difference between patches, in noise levels, that weighs 1/e
+_CENTRE, _FACE = np.float32(0.3), np.float32(0.7 / 6)  # a patch is a voxel and its six neighbours
 _STEPS = np.array([step for step in product((-1, 0, 1), repeat=3) if any(step)])
-_ABSENT = np.float32(1e6)  # a guide value so far from any other that its voxel has no weight
 _NOISE_VOXELS = 50_000
 
 
@@ -22,20 +25,37 @@ def denoise(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Denoise (channels, x, y, z) images where they are `known`, and give each channel's noise.
 
-    No voxel on a face of the array may be known.
+    The images are 0 elsewhere, and nothing is known within two voxels of a face of the array.
     """
     noise = np.array([noise_level(*pair, spacing) for pair in zip(images, known, strict=True)])
-    squares = ((_STEPS * spacing) ** 2).sum(axis=1) / min(spacing) ** 2
-    unit = np.where(known, np.float32(0), _ABSENT)
-    blurred = _filter(images, unit, known[0], squares / (2 * K["g"] ** 2))
-    for h in (K["h"], K["h2"]):
-        if h:
-            scale = 1 / (h * np.maximum(noise, 1e-4) * np.sqrt(len(noise)))
-            guide = np.where(
-                known, blurred * scale.astype(np.float32)[:, None, None, None], _ABSENT
-            )
-            blurred = _filter(images, guide, known[0], squares / (2 * K["s"] ** 2))
-    return blurred, noise
+    sides = np.array(spacing) / min(spacing)
+    widths = _TOLERANCE * np.maximum(noise, 1e-4) * np.sqrt(len(noise))
+    guide = np.stack([_blurred(*pair, sides) for pair in zip(images, widths, strict=True)])
+
+    strides = np.array(known[0].strides)
+    offsets = _STEPS[np.linalg.norm(_STEPS * sides, axis=1) <= _REACH] @ strides
+    lines = known[0].reshape(-1, known.shape[-1])
+    filled = np.flatnonzero(lines.any(axis=1))
+    starts = filled * lines.shape[1] + lines.argmax(axis=1)[filled]
+    stops = (filled + 1) * lines.shape[1] - lines[:, ::-1].argmax(axis=1)[filled]
+    result = np.zeros_like(images)
+    flat = [array.reshape(len(images), -1) for array in (images, guide, result)]
+
+    def filter_lines(a: int, b: int) -> None:
+        _filter_lines(starts[a:b], stops[a:b], offsets, strides, *flat)
+
+    over_ranges(filter_lines, len(starts))
+    return result, noise
+
+
+def _blurred(image: np.ndarray, unit: float, sides: np.ndarray) -> np.ndarray:
+    taps = np.exp(-np.square(sides / _BLUR) / 2).astype(np.float32)
+    flat = image.ravel() / np.float32(unit * np.prod(1 + 2 * taps))
+    for step, tap in zip(np.array(image.strides) // image.itemsize, taps, strict=True):
+        pairs = flat[: -2 * step] + flat[2 * step :]
+        pairs *= tap
+        flat[step:-step] += pairs
+    return flat.reshape(image.shape)
 
 
 def noise_level(image: np.ndarray, known: np.ndarray, spacing: tuple[float, float, float]) -> float:
@@ -58,55 +78,42 @@ def noise_level(image: np.ndarray, known: np.ndarray, spacing: tuple[float, floa
     return 1.4826 * float(np.median(np.abs(residuals)))
 
 
-def _filter(
-    images: np.ndarray, guide: np.ndarray, inside: np.ndarray, remoteness: np.ndarray
-) -> np.ndarray:
-    lines = inside.reshape(-1, inside.shape[2])
-    filled = np.flatnonzero(lines.any(axis=1))
-    starts = filled * lines.shape[1] + lines.argmax(axis=1)[filled]
-    stops = (filled + 1) * lines.shape[1] - lines[:, ::-1].argmax(axis=1)[filled]
-    near = remoteness < 4
-    offsets, remoteness = (_STEPS @ inside.strides)[near], remoteness[near].astype(np.float32)
-    result = np.zeros_like(images)
-    flat = [array.reshape(len(images), -1) for array in (images, guide, result)]
-    over_ranges(
-        lambda a, b: _filter_lines(starts[a:b], stops[a:b], offsets, remoteness, *flat), len(starts)
-    )
-    return result
-
-
 @kernel
 def _filter_lines(
     starts: np.ndarray,
     stops: np.ndarray,
     offsets: np.ndarray,
-    remoteness: np.ndarray,
+    strides: np.ndarray,
     images: np.ndarray,
     guide: np.ndarray,
     result: np.ndarray,
 ) -> None:
-    longest = 0
+    # Unsigned indices need no test for negative ones, which would stop the loops vectorising.
+    x, y, z = np.uint64(strides[0]), np.uint64(strides[1]), np.uint64(strides[2])
+    zero = np.float32(0)
+    weight, total = np.empty(y, np.float32), np.empty(y, np.float32)
     for line in range(len(starts)):
-        longest = max(longest, stops[line] - starts[line])
-    weight, total = np.empty(longest, np.float32), np.empty(longest, np.float32)
-    for line in range(len(starts)):
-        # Unsigned indices need no test for negative ones, which would stop the loops vectorising.
         here, size = np.uint64(starts[line]), np.uint64(stops[line] - starts[line])
         for i in range(size):
             total[i] = 1
         for c in range(len(images)):
             for i in range(size):
                 result[c, here + i] = images[c, here + i]
-        for d in range(len(offsets)):
-            there, far = np.uint64(starts[line] + offsets[d]), remoteness[d]
+        for offset in offsets:
+            there = np.uint64(starts[line] + offset)
             for i in range(size):
-                weight[i] = far
+                weight[i] = 0
             for c in range(len(images)):
+                g = guide[c]
                 for i in range(size):
-                    difference = guide[c, here + i] - guide[c, there + i]
-                    weight[i] += difference * difference
+                    a, b = here + i, there + i
+                    around = (g[a - x] - g[b - x]) ** 2 + (g[a + x] - g[b + x]) ** 2
+                    around += (g[a - y] - g[b - y]) ** 2 + (g[a + y] - g[b + y]) ** 2
+                    around += (g[a - z] - g[b - z]) ** 2 + (g[a + z] - g[b + z]) ** 2
+                    weight[i] += _CENTRE * (g[a] - g[b]) ** 2 + _FACE * around
             for i in range(size):
-                weight[i] = exp32(-weight[i])
+                share = exp32(-weight[i])
+                weight[i] = share if images[0, there + i] > zero else zero
                 total[i] += weight[i]
             for c in range(len(images)):
                 for i in range(size):

@@ -66,9 +66,14 @@ def _solve(problem: Problem, model: Model, library: AkmLibrary | None) -> _Solut
 
     if model.partial_volume == "none":
         estimate = iterate(model, voxels, replace(first, field=field), state, rng)
-    else:  # a mixed class can explain any brightness, so it would tell the bias field nothing
-        estimate = iterate(model, voxels, replace(first, field=field, bias=None), state, rng)
-        estimate = replace(estimate, bias=first.bias)
+    else:
+        # A mixed class can explain any brightness, so it would tell the bias field nothing; and a
+        # beta estimated from fractions that it has smoothed itself would only grow.
+        held = replace(model, beta=max(float(field.betas.sum()), 1e-6)) if field.names else model
+        estimate = iterate(held, voxels, replace(first, field=field, bias=None), state, rng)
+        estimate = replace(
+            estimate, bias=first.bias, converged=estimate.converged and first.converged
+        )
 
     view = observe(voxels.whole, estimate.mixture, estimate.field, state)
     posterior, outliers = view.posterior, np.zeros(lattice.size, bool)
@@ -79,9 +84,7 @@ def _solve(problem: Problem, model: Model, library: AkmLibrary | None) -> _Solut
         outliers |= posterior[-1] > 0.5
     if not model.atlas_weight and model.start != "atlas":
         classes = _by_brightness(classes, first, estimate)
-    summary = summarise(model, classes.names, voxels, estimate, view)
-    summary["Levels"] = {name: level * voxels.scales[0] for name, level in setting.levels.items()}
-    summary["Noise"] = voxels.noise.tolist()
+    summary = summarise(model, classes.names, voxels, estimate, view, setting.levels)
     fractions = lattice.packed(classes.to_tissues @ posterior)
     return _Solution(
         classes, voxels, estimate, fractions, lattice.packed(outliers[None])[0], summary

@@ -4,9 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from bids_mrfseg.model.field import MarkovField, no_field
+from bids_mrfseg.model.field import no_field
 from bids_mrfseg.model.interior import Extremes
-from bids_mrfseg.model.knobs import K
 from bids_mrfseg.model.loop import Estimate
 from bids_mrfseg.model.mixture import Mixture
 from bids_mrfseg.model.partial_volume import MixedClasses, with_mixed_classes
@@ -26,10 +25,9 @@ def set_up_fractions(
     voxels: Voxels,
     pure: Mixture,
     extremes: Extremes,
-    field: MarkovField,
     rng: np.random.Generator,
 ) -> tuple[Voxels, Mixture, dict[str, float]]:
-    """The voxels with their local levels and priors, the mixed classes, and those levels by name."""
+    """The voxels with their local levels and priors, the mixed classes, and the levels by name."""
     pure = _with_typical_csf(pure, voxels)
     local = _local_model(problem, model, voxels, pure, extremes)
     # Beyond the outer means there is nothing to mix, and only the wider Gaussian would win.
@@ -40,13 +38,9 @@ def set_up_fractions(
 
     # The MRF would feed on the weights that it made itself, so they are fitted without it.
     start = Estimate(with_mixed_classes(pure), no_field(len(Tissue)), None)
-    mixed = start.mixture
-    if K["fitw"]:
-        mixed = fit_sample(
-            voxels, start, rng, alpha="none", max_iterations=_WEIGHT_ITERATIONS
-        ).mixture
+    mixed = fit_sample(voxels, start, rng, alpha="none", max_iterations=_WEIGHT_ITERATIONS).mixture
     assert isinstance(mixed, MixedClasses)
-    return voxels, mixed.smoothed(float(field.betas.sum() * field.weights.sum())), local.levels
+    return voxels, replace(mixed, settled=True), local.levels
 
 
 def _with_typical_csf(pure: Mixture, voxels: Voxels) -> Mixture:
@@ -56,13 +50,13 @@ def _with_typical_csf(pure: Mixture, voxels: Voxels) -> Mixture:
     brighter; against the ventricles' level, the sulci would close.
     """
     gm, csf = pure.means[[Tissue.GM.row, Tissue.CSF.row]]
-    sites = voxels.sample.sites
-    place = (sites.values[0] - gm[0]) / (csf[0] - gm[0] or 1)
+    sites = voxels.whole.sites
+    place = (sites.values[0] - float(gm[0])) / float(csf[0] - gm[0] or 1)
     fluid = place[(place > 0.5) & (sites.trusted > 0)]
     if not fluid.size:
         return pure
     means = pure.means.copy()
-    means[Tissue.CSF.row] = csf + K["csf"] * (gm - csf) * (1 - float(np.median(fluid)))
+    means[Tissue.CSF.row] = csf + (gm - csf) * (1 - float(np.median(fluid)))
     return replace(pure, means=means)
 
 
@@ -74,7 +68,9 @@ def _local_model(
     log_prior = sites.log_prior if len(sites.log_prior) else np.zeros_like(shifts)
     local = LocalModel(sites.values[0], extremes, pure.class_means, shifts, log_prior)
     if model.cerebellum == "levels" and problem.cerebellum is not None:
-        local.add_cerebellum(np.flatnonzero(lattice.take(problem.cerebellum)))
+        inside = np.flatnonzero(lattice.take(problem.cerebellum))
+        atlas = problem.priors and problem.priors.tissues[:, lattice.order[inside]]
+        local.add_cerebellum(inside, atlas)
     if model.deep_structures and problem.priors is not None:
         site_of = np.empty(lattice.size, np.int64)
         site_of[lattice.order] = np.arange(lattice.size)

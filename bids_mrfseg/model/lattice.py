@@ -8,6 +8,8 @@ import numpy as np
 from bids_mrfseg.kernels import in_parallel
 from bids_mrfseg.volume import bounding_box
 
+MARGIN = 2  # voxels round the box, so that no neighbour, nor a neighbour's, lies outside it
+
 
 @dataclass(frozen=True)
 class Lattice:
@@ -17,7 +19,7 @@ class Lattice:
     slice_axis: int
     order: np.ndarray  # each site's place in `array[mask]`
     flat: np.ndarray  # each site's place in `array.ravel()`
-    places: np.ndarray  # each site's place in the box with a margin of one voxel, ravelled
+    places: np.ndarray  # each site's place in the box with its margin, ravelled
     coding_sets: tuple[range, ...]
     directions: np.ndarray  # (d, 3) steps; those within the slice come first
     neighbours: np.ndarray  # (sites, d) uint32; `size` stands for one outside the mask
@@ -47,7 +49,7 @@ class Lattice:
 
     def in_box(self, values: np.ndarray) -> np.ndarray:
         """The sites' values in the mask's box, with zeros outside the mask and for a margin."""
-        array = np.zeros([side.stop - side.start + 2 for side in self.box], values.dtype)
+        array = np.zeros([side.stop - side.start + 2 * MARGIN for side in self.box], values.dtype)
         array.ravel()[self.places] = values
         return array
 
@@ -63,7 +65,7 @@ def build_lattice(
     mask: np.ndarray, spacing: tuple[float, float, float], neighbours: int, slice_axis: int = 2
 ) -> Lattice:
     box = bounding_box(mask)
-    padded = np.pad(mask[box], 1)
+    padded = np.pad(mask[box], MARGIN)
     colours = _colours(padded.shape, neighbours)[padded]
     order = np.argsort(colours, kind="stable")
     ends = np.cumsum(np.bincount(colours)).tolist()

@@ -10,7 +10,7 @@ from bids_mrfseg.model import start
 from bids_mrfseg.model.akm import AkmLibrary, likeliest_start
 from bids_mrfseg.model.field import NON_BRAIN, MarkovField, build_field, no_field
 from bids_mrfseg.model.fractions import set_up_fractions
-from bids_mrfseg.model.interior import find_extremes, fit_interior, interior_classes
+from bids_mrfseg.model.interior import find_extremes, fit_interior
 from bids_mrfseg.model.lattice import Lattice
 from bids_mrfseg.model.loop import Estimate
 from bids_mrfseg.model.mixture import Mixture, NearestMean
@@ -69,29 +69,22 @@ def set_up(
     if model.start == "mixture" and model.intensity != "akm":
         estimate = start.plain_mixture(voxels, estimate.mixture, bias, rng)
 
-    if model.outliers == "interior":
-        extremes = find_extremes(voxels.whole.raw[0], lattice)
-        typical = _typical(problem, model)[lattice.order]
-        full_prior = voxels.sample.sites.log_prior / np.float32(model.atlas_weight or 1)
-        chosen = voxels.chosen
-        estimate = fit_interior(
-            voxels, estimate, extremes[chosen], typical[chosen], full_prior, rng
-        )
-    if estimate.bias is not None:
-        voxels.correct(estimate.bias)
-    if model.outliers == "interior":
-        values, means = voxels.whole.sites.values[0], estimate.mixture.class_means
-        kept = interior_classes(values, extremes, means).any(axis=0) & typical
     classes = Classes(tissues, model.non_brain)
     field = build_field(model, lattice, classes.names)
     levels: dict[str, float] = {}
-    if model.partial_volume == "mixed":
-        voxels, mixture, levels = set_up_fractions(
-            problem, model, voxels, estimate.mixture, extremes, field, rng
-        )
-        estimate = replace(estimate, mixture=mixture)
     if model.outliers == "interior":
+        extremes = find_extremes(voxels.whole.raw[0], lattice)
+        eligible = _eligible(problem, model, tissues).take(lattice.order, axis=1)
+        full_prior = voxels.sample.sites.log_prior / np.float32(model.atlas_weight or 1)
+        estimate, kept = fit_interior(voxels, estimate, extremes, eligible, full_prior, rng)
+        if model.partial_volume == "mixed":
+            voxels, mixed, levels = set_up_fractions(
+                problem, model, voxels, estimate.mixture, extremes, rng
+            )
+            estimate = replace(estimate, mixture=mixed)
         voxels = voxels.with_sites(trusted=kept.astype(np.float32))
+    elif estimate.bias is not None:
+        voxels.correct(estimate.bias)
     estimate = _with_intensity_model(model, voxels, estimate, rng)
     if model.non_brain:
         voxels, estimate = _with_non_brain(voxels, estimate)
@@ -121,13 +114,19 @@ def _first_estimate(
     return Estimate(mixture, no_field(model.classes), None), tissues
 
 
-def _typical(problem: Problem, model: Model) -> np.ndarray:
-    """Packed: the voxels outside every structure that has a level of its own."""
-    typical = np.ones(np.count_nonzero(problem.mask), bool)
-    if model.deep_structures and problem.priors is not None:
-        for structure in problem.priors.structures:
-            typical[structure.voxels] = False
-    return typical
+def _eligible(problem: Problem, model: Model, tissues: tuple[Tissue, ...]) -> np.ndarray:
+    """(classes, voxels), packed: where each class may be measured."""
+    eligible = np.ones((len(tissues), np.count_nonzero(problem.mask)), bool)
+    if problem.priors is None:
+        return eligible
+    # Else bright cortex, taken for WM, would confirm the means that mistook it. CSF is free to be
+    # anywhere, as it is in an old brain.
+    for row, tissue in zip(eligible, tissues, strict=True):
+        if model.atlas_weight and tissue != Tissue.CSF:
+            row[:] = problem.priors.tissues[tissue.row] > 0.5
+    for structure in problem.priors.structures if model.deep_structures else ():
+        eligible[:, structure.voxels] = False
+    return eligible
 
 
 def _log_prior(

@@ -51,8 +51,8 @@ def _fraction_conflicts(model: Any) -> Iterator[str]:
     why = "its field pulls a voxel's fractions towards its neighbours'"
     field = {"inference": "mean_field", "potential": "potts", "edge_weights": "none"}
     yield from _needs(model, part, why, alpha="none", **field)
-    if isinstance(model.beta, str):
-        yield f"{part} needs a number for beta, since the estimators count whole labels."
+    if model.beta == "least_squares":
+        yield f"{part} cannot take beta from least squares, which counts whole labels."
     if model.cerebellum in ("refit", "bootstrap"):
         yield f'{part} fits the cerebellum with cerebellum = "levels", or not at all ("shared").'
 

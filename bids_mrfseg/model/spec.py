@@ -34,7 +34,9 @@ class Model:
     neighbour_weights: Literal["distance", "equal"] = "distance"
     potential: Literal["potts", "pairwise", "planar"] = "potts"
     alpha: Literal["none", "free", "proportions"] = "none"
-    beta: float | tuple[float, ...] | Literal["pseudolikelihood", "least_squares"] = 0.3
+    beta: float | tuple[float, ...] | Literal["pseudolikelihood", "least_squares"] = (
+        "pseudolikelihood"
+    )
     edge_weights: Literal["none", "gradient", "directional", "difference", "contrast"] = "none"
     inference: Literal["mean_field", "icm", "gibbs", "graph_cut"] = "mean_field"
     outliers: Literal["none", "context", "gradient", "both", "interior"] = "interior"

@@ -8,15 +8,17 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bids_mrfseg.model.interior import Extremes, interior_classes
-from bids_mrfseg.model.knobs import K
+from bids_mrfseg.model.interior import Extremes, classes_spanning
 from bids_mrfseg.model.problem import Structure
 from bids_mrfseg.tissue import Tissue
 
 _GM, _WM, _CSF = (tissue.row for tissue in Tissue)
 _CORE = 0.8  # the atlas's chance from which a voxel measures its structure's level
 _FEWEST_VOXELS = 30
-_CEREBELLUM_ROUNDS = 3
+_MOST_SHIFT = 0.8  # of the way to the other tissue, so that the two can still be told apart
+_STRUCTURE_LOG_ODDS = 3.0
+_WALL_LOG_ODDS = 10.0
+_WALL_SPANS = (0.2, 0.4)  # of the range from CSF to WM: where a wall may begin, and is certain
 
 
 @dataclass
@@ -36,33 +38,35 @@ class LocalModel:
         other = _WM if own == _GM else _GM
         core = self.values[sites[chance > _CORE]]
         core = core[core > self.means[[_GM, _CSF]].mean()]
-        if len(core) < _FEWEST_VOXELS:
-            return
         gap = self.means[other] - self.means[own]
-        shift = gap * np.clip((np.median(core) - self.means[own]) / gap, 0, K["cap"])
+        if len(core) < _FEWEST_VOXELS or gap == 0:
+            return
+        shift = gap * np.clip((np.median(core) - self.means[own]) / gap, 0, _MOST_SHIFT)
         self.shifts[own, sites] += shift * np.minimum(2 * chance, 1)
-        self.log_prior[other, sites] -= K["nuc" if own == _GM else "stem"] * chance
+        self.log_prior[other, sites] -= _STRUCTURE_LOG_ODDS * chance
         self.levels[structure.name] = float(self.means[own] + shift)
 
-    def add_cerebellum(self, sites: np.ndarray) -> None:
-        """Measure GM and WM again in the cerebellum's own interior (Woods 2011, 4.4)."""
+    def add_cerebellum(self, sites: np.ndarray, atlas: np.ndarray | None) -> None:
+        """Measure GM and WM again in the cerebellum (Woods 2011, 4.4), with its priors if any."""
         values, extremes, means = self.values[sites], self.extremes[sites], self.means.copy()
-        for _ in range(_CEREBELLUM_ROUNDS):
-            inside = interior_classes(values, extremes, means)
-            if inside[[_GM, _WM]].sum(axis=1).min() < _FEWEST_VOXELS:
-                return
-            means[[_GM, _WM]] = [values[inside[k]].mean(dtype=float) for k in (_GM, _WM)]
+
+        def measure(chosen: np.ndarray) -> None:
+            for k in (_GM, _WM):
+                if np.count_nonzero(chosen[k]) >= _FEWEST_VOXELS:
+                    means[k] = np.median(values[chosen[k]])
+
+        if atlas is not None:
+            measure(atlas > np.array([0.75, 0.5, 1], np.float32)[:, None])
+        measure(extremes.interior(values, means))
+        # The white branches have no interior; at the level of the core alone they would be lost.
+        measure(classes_spanning(values, values, means))
         self.shifts[:, sites] += (means - self.means).astype(np.float32)[:, None]
-        # The atlas blurs the folia into one grey mass, and would erase their white branches.
-        self.log_prior[:, sites] *= K["cbprior"]
         self.levels |= {f"cerebellum {t.name}": float(means[t.row]) for t in (Tissue.GM, Tissue.WM)}
 
     def add_ventricle_walls(self, sites: np.ndarray) -> None:
-        """Far from any GM, a grey voxel between brighter and darker ones holds WM and CSF."""
+        """Far from any GM, a grey voxel on a steep slope down to CSF holds WM and CSF."""
         values, extremes = self.values[sites], self.extremes[sites]
         gm, wm, csf = self.means[[_GM, _WM, _CSF]]
-        span = values * (extremes.brightest - extremes.darkest) / (wm - csf)
-        dark = values * extremes.darkest < gm
-        self.log_prior[_GM, sites] -= (
-            K["wall"] * np.clip((span - K.get("w0", 0.2)) / 0.2, 0, 1) * dark
-        )
+        span = values * (extremes.brightest - extremes.darkest) / max(wm - csf, 1e-6)
+        wall = np.interp(span, _WALL_SPANS, (0, 1)) * (values * extremes.darkest < gm)
+        self.log_prior[_GM, sites] -= _WALL_LOG_ODDS * wall

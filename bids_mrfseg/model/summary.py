@@ -17,11 +17,16 @@ _CURVE_POINTS = 128
 
 
 def summarise(
-    model: Model, names: tuple[str, ...], voxels: Voxels, estimate: Estimate, view: View
+    model: Model,
+    names: tuple[str, ...],
+    voxels: Voxels,
+    estimate: Estimate,
+    view: View,
+    levels: dict[str, float],
 ) -> dict[str, Any]:
     mixture, field, scales = estimate.mixture, estimate.field, voxels.scales
     labels = ["+".join(names[k] for k in np.flatnonzero(row)) for row in mixture.membership]
-    weights = view.sums.t1w[:, 0] + 1e-6
+    weights = view.shares.sum(axis=1, dtype=float) + 1e-6
     weights /= weights.sum()
     sites = voxels.whole.sites
     # From the density of the scaled, corrected values to that of the image's own.
@@ -51,6 +56,8 @@ def summarise(
         ],
         "Density": _curves(mixture, weights, labels, voxels),
         "MRF": mrf,
+        "Levels": {name: _rounded(level * scales[0]) for name, level in levels.items()},
+        "Noise": _rounded(voxels.noise),
         "Notes": list(field.notes),
     }
 
