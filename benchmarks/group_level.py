@@ -64,6 +64,8 @@ def generated_record(
         name: np.round(np.exp(-0.5 * ((grid - mean) / 15) ** 2) / 113, 8).tolist()
         for name, mean in zip(_TISSUES, (155, 220, 60), strict=True)
     }
+    curves |= {name: [1.23456e-7] * len(grid) for name in ("GM+WM", "GM+CSF", "WM+CSF")}
+    component = {"Class": "GM", "Weight": 0.556977, "Mean": [152.468], "Covariance": [[10.1716]]}
     return {
         "FormatVersion": FORMAT_VERSION,
         "Stem": scan.stem,
@@ -88,13 +90,14 @@ def generated_record(
             "Converged": True,
             "PLIC": -1.2e7,
             "Change": (0.75 ** np.arange(30)).tolist(),
+            "Components": [component] * 15,
             "Density": {"Intensity": grid.tolist()} | curves,
             "MRF": {"Beta": 0.3},
             "Notes": [],
         },
         "Versions": {"bids-mrfseg": __version__},
         "Command": "bids-mrfseg bids out participant",
-        "Outputs": [],
+        "Outputs": [f"sub-{scan.entities['subject']}/anat/{scan.stem}_dseg.nii.gz"] * 26,
     }
 
 

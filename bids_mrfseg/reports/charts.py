@@ -53,6 +53,10 @@ def mixture_chart(summary: dict[str, Any], intensities: np.ndarray | None) -> Ch
     if not curves or grid.size < 2 or not grid[-1] > grid[0]:
         return None
     curves = {name: np.nan_to_num(curve) for name, curve in curves.items()}
+    # A mixture of denoised voxels is comparable with the histogram once it has the noise back.
+    if noise := (summary.get("Noise") or [0])[0]:
+        width = noise / (grid[1] - grid[0])
+        curves = {name: ndimage.gaussian_filter1d(curve, width) for name, curve in curves.items()}
     total = np.sum(list(curves.values()), axis=0)
     lines = [("Sum", "sum", grid, total)]
     lines += [(name, _class_style(name), grid, curve) for name, curve in curves.items()]

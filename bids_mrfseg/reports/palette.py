@@ -1,12 +1,12 @@
 """Colours that readers with any common colour blindness can tell apart.
 
-They are Okabe and Ito's, with the blue and the pink strengthened to show on a grey picture.
+They are Okabe and Ito's hues, strengthened to show on a grey picture.
 static/base.css has the same values, for the legends.
 """
 
 Colour = tuple[int, int, int]
 
-GM: Colour = (213, 94, 0)
+GM: Colour = (240, 105, 16)
 WM: Colour = (0, 105, 240)
 MASK: Colour = (240, 228, 66)
 CEREBELLUM: Colour = (255, 160, 225)

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 from PIL import Image
 
+from bids_mrfseg.kernels import in_parallel
 from bids_mrfseg.reports import palette
 from bids_mrfseg.reports.page import data_uri
 from bids_mrfseg.reports.slicing import (
@@ -98,18 +99,16 @@ def draw_pictures(images: ReportImages, slices: int) -> Pictures:
 def _stacks(
     name: str, images: ReportImages, frame: Frame, shares: Sequence[float], layers: Layers
 ) -> list[Stack]:
-    stacks = []
-    for plane in PLANES:
+    def stack(plane: Plane) -> Stack:
         indices = sorted({frame.index_at(plane, share) for share in shares})
         centres = np.tile([(s.start + s.stop - 1) / 2 for s in frame.box] + [1], (len(indices), 1))
         centres[:, plane.axis] = indices
         positions = [round(mm) for mm in centres @ images.preproc.affine[plane.axis]]
         drawn = {"scan": _photo([images.grey(frame, plane, i) for i in indices])}
         drawn |= layers(images, frame, plane, indices)
-        stacks.append(
-            Stack(f"{name}-{plane.name}", plane, frame.width, frame.height, positions, drawn)
-        )
-    return stacks
+        return Stack(f"{name}-{plane.name}", plane, frame.width, frame.height, positions, drawn)
+
+    return in_parallel(stack, PLANES)
 
 
 def _outlines(

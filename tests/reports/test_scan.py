@@ -16,11 +16,11 @@ MARKUP = '</script><img src=x onerror="alert(1)">'
 
 
 def ball(spacing):
-    """A ball of radius 40 mm at the origin, with WM only in its left, anterior, upper eighth."""
+    """A ball of radius 42 mm at the origin, with WM only in its left, anterior, upper eighth."""
     affine = np.diag([*spacing, 1.0])
     affine[:3, 3] = -48
     x, y, z = np.meshgrid(*(np.arange(-48, 49, size) for size in spacing), indexing="ij")
-    mask = x**2 + y**2 + z**2 < 40**2
+    mask = x**2 + y**2 + z**2 < 42**2
     labels = (mask * (1 + ((x < 0) & (y > 0) & (z > 0)))).astype(np.uint8)
     image = Volume(labels * np.float32(100), affine)
     return ReportImages(image, mask, labels, mask & (z < -20), np.ones(mask.shape), ~mask, None)
@@ -58,9 +58,11 @@ def test_an_atlas_on_another_grid_lands_on_the_scan():
         assert np.corrcoef(scan, atlas)[0, 1] > 0.95
 
 
-def test_the_histogram_lies_under_the_density_that_it_was_drawn_from(record):
+@pytest.mark.parametrize("noise", [0, 12])
+def test_the_histogram_lies_under_the_density_that_it_was_drawn_from(record, noise):
+    record["Fit"]["Noise"] = [noise]
     random = np.random.default_rng(0)
-    sample = random.normal(random.choice([60, 155, 220], 200_000), 15).round()
+    sample = random.normal(random.choice([60, 155, 220], 200_000), np.hypot(15, noise)).round()
     lines = {
         series.label: np.array([point.split(",") for point in series.points.split()], float).T
         for series in mixture_chart(record["Fit"], sample).series
@@ -119,6 +121,10 @@ def report(page, record, images, tmp_path):
 
 
 def test_in_a_browser_the_controls_change_the_picture(report):
+    displays = report.eval_on_selector_all(
+        "use", "all => all.map(e => getComputedStyle(e).display)"
+    )
+    assert set(displays) == {"inline"}
     picture = report.locator("#brain-axial svg").screenshot
     seen = [picture()]
     report.uncheck("[data-layer=wm]")

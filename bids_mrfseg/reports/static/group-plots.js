@@ -10,7 +10,7 @@ function axis(values, start, end) {
   const margin = 0.05 * (high - low || Math.abs(high) || 1);
   const [from, to] = [low - margin, high + margin];
   const ticks = (smallestStep = 0) => {
-    const rough = Math.max(((to - from) * 42) / Math.max(Math.abs(end - start), 42), smallestStep);
+    const rough = Math.max((to - from) / Math.min(Math.max(Math.abs(end - start) / 42, 1), 10), smallestStep);
     const unit = 10 ** Math.floor(Math.log10(rough));
     const step = unit * [1, 2, 5, 10].find((factor) => factor * unit >= rough);
     const found = [];
