@@ -1,0 +1,76 @@
+#!/usr/bin/env bash
+# Usage: check_container.sh [--no-build] [BIDS_DIR LABEL]
+#
+# Build the image and run both levels in it on one subject: by default, one of the demo's, after
+# the demo itself. It runs under a strange uid, with a read-only root and input, no network, and
+# either no HOME or one that is full of Python. The results go to $RESULTS, or a temporary folder.
+set -euo pipefail
+repository=$(realpath "$(dirname "$0")/..")
+LARGEST_MB=1500
+
+fail() {
+    echo "error: $1" >&2
+    exit 1
+}
+
+build=yes
+if [[ ${1:-} == --no-build ]]; then build= && shift; fi
+(($# == 0 || $# == 2)) || fail "Usage: $0 [--no-build] [BIDS_DIR LABEL]"
+(($# == 0)) || [[ -d $1 ]] || fail "$1 is not a folder."
+# shellcheck source=scripts/container_engine.sh
+source "$repository/scripts/container_engine.sh"
+
+results=$(realpath -m "${RESULTS:-$(mktemp -d)}")
+mkdir -p "$results"
+[[ -z $(ls -A "$results") ]] || fail "$results is not empty. Set RESULTS to a new folder."
+chmod 755 "$results"
+mkdir -m 777 "$results/demo" "$results/derivatives"
+
+if [[ $build ]]; then
+    build_image \
+        --build-arg "VERSION=$(cut -d '"' -f 2 "$repository/bids_mrfseg/_version.py")" \
+        --build-arg "REVISION=$(git -C "$repository" rev-parse HEAD 2>/dev/null)" \
+        --build-arg "CREATED=$(date -u +%FT%TZ)" --build-arg "SOURCE=${SOURCE_URL:-}" "$repository"
+fi
+trap close_image EXIT
+open_image
+size=$(image_megabytes)
+((size <= LARGEST_MB)) || fail "The image holds $size MB; the limit is $LARGEST_MB."
+
+# What Singularity would bring in from the host. Python ends with 99 if it reads any of it.
+home=$results/home
+for folder in "$home/modules" "$home/.local/lib/python3.11/site-packages"; do
+    mkdir -p "$folder"
+    for module in sitecustomize usercustomize numpy; do
+        echo 'import os; os._exit(99)' >"$folder/$module.py"
+    done
+done
+chmod -R a+rX "$home"
+no_home=(--env HOME=)
+host_home=(--volume "$home:/host:ro" --env HOME=/host --env PYTHONPATH=/host/modules
+    --env PYTHONHOME=/host --env NUMBA_CACHE_DIR=/host --env NUMBA_CPU_NAME=skylake-avx512)
+
+# numba says what it loads and what it compiles. That goes to the log alone.
+log=$results/log.txt
+run() {
+    run_confined "$1" --env NUMBA_DEBUG_CACHE=1 "${@:2}" 2>&1 | tee -a "$log" | sed '/^\[cache\]/d'
+}
+
+if (($# == 0)); then
+    run mrfseg "${no_home[@]}" --volume "$results/demo:/demo" -- demo /demo
+    [[ -s $results/demo/derivatives/group_T1w.html ]] || fail "The demo made no group report."
+    set -- "$results/demo/bids" 01
+fi
+label=${2#sub-}
+folders=(--volume "$(realpath "$1"):/data:ro" --volume "$results/derivatives:/out")
+run "" "${host_home[@]}" "${folders[@]}" -- /data /out participant --participant-label "$label"
+run "" "${no_home[@]}" "${folders[@]}" -- /data /out group --participant-label "$label"
+
+grep -q "^sub-$label.*[[:space:]]done[[:space:]]" "$results/derivatives/group_T1w.tsv" ||
+    fail "The group table does not list sub-$label as done."
+grep -q '^\[cache\] data loaded' "$log" || fail "No kernel came from the image's cache. See $log."
+if grep '^\[cache\] data saved' "$log"; then
+    fail "These kernels were compiled at run time. scripts/container/compile_kernels.py must reach them."
+fi
+rm -r "$home"
+echo "The image ($size MB) ran both levels. Results: $results"
