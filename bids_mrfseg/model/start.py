@@ -18,10 +18,12 @@ from bids_mrfseg.model.voxels import NO_ROWS, Voxels
 from bids_mrfseg.tissue import Tissue
 
 _SEEDINGS = 6
+_DARK_AND_BRIGHT = (1, 90)  # percentiles
+# About where Chan's rule stops. Beyond it the components drift from the tissues to their mixes.
+_MIXTURE_TOLERANCE = 2e-3
 _FEW_SITES = 4096
-_CREEP_ITERATIONS = 1000
-_CREEP_ENDS = 2e-5
-_PRUNING_ROUND = 50
+_PRUNING_ROUNDS = 20
+_ROUND_ITERATIONS = 50
 _SETTLED_WEIGHT = 1e-3
 _BY_BRIGHTNESS = (Tissue.CSF, Tissue.GM, Tissue.WM)
 
@@ -63,14 +65,13 @@ def plain_mixture(
     voxels: Voxels, mixture: Mixture, bias: BiasField | None, rng: np.random.Generator
 ) -> Estimate:
     """The mixture without an MRF (Chan 2018, 3.3.3), with the model's own atlas and bias field."""
-    start = Estimate(mixture, no_field(mixture.membership.shape[1]), bias)
+    classes = mixture.membership.shape[1]
     if len(voxels.sample.sites.log_prior):
-        return fit_sample(voxels, start, rng, alpha="none")
-    if bias is None:
-        # Overlapping Gaussians creep for hundreds of iterations, and ICM stays near its start.
-        few = _thinned(voxels)
-        start = fit_sample(few, start, rng, max_iterations=_CREEP_ITERATIONS, tolerance=_CREEP_ENDS)
-    return fit_sample(voxels, start, rng)
+        return fit_sample(voxels, Estimate(mixture, no_field(classes), bias), rng, alpha="none")
+    if classes == len(Tissue):
+        mixture = _spread_evenly(voxels)
+    start = Estimate(mixture, no_field(classes), bias)
+    return fit_sample(voxels, start, rng, tolerance=_MIXTURE_TOLERANCE)
 
 
 def split_classes(voxels: Voxels, start: Estimate, components: int) -> Mixture:
@@ -105,9 +106,9 @@ def pruned_start(
     few = replace(few, sample=few.sample.with_sites(log_prior=ties))
     estimate = Estimate(VariationalMixture(**vars(split), plain=plain.mixture), plain.field, None)
     # The ties hide all change from the loop's own test, so the weights are watched instead.
-    for _ in range(_CREEP_ITERATIONS // _PRUNING_ROUND):
+    for _ in range(_PRUNING_ROUNDS):
         before = estimate.mixture.weights
-        estimate = fit_sample(few, estimate, rng, max_iterations=_PRUNING_ROUND, tolerance=0)
+        estimate = fit_sample(few, estimate, rng, max_iterations=_ROUND_ITERATIONS, tolerance=0)
         after = estimate.mixture.weights
         if len(after) == len(before) and np.abs(after - before).max() < _SETTLED_WEIGHT:
             break
@@ -124,6 +125,20 @@ def library_start(voxels: Voxels, tissues: Sequence[Tissue], *parameters: np.nda
     membership = np.eye(len(Tissue))[[tissue.row for tissue in tissues]]
     mixture = from_shares(sites, shares / np.maximum(shares.sum(axis=0), 1e-300), membership)
     return Estimate(mixture, no_field(len(Tissue)).with_proportions(weights @ membership), None)
+
+
+def _spread_evenly(voxels: Voxels) -> Mixture:
+    """The three tissues at even steps from the darkest voxels to white matter.
+
+    A tight mask holds too little CSF to earn a cluster. K-means then splits GM in two, and from
+    there EM can end with all of the cortex as CSF.
+    """
+    sites = voxels.sample.sites
+    t1w = sites.values[0]
+    measured = t1w[t1w > 0] if t1w.any() else t1w
+    centres = np.linspace(*np.percentile(measured, _DARK_AND_BRIGHT), len(Tissue))
+    nearest = np.abs(t1w - centres[:, None]).argmin(axis=0)
+    return from_shares(sites, np.array([nearest == _BY_BRIGHTNESS.index(t) for t in Tissue]))
 
 
 def _thinned(voxels: Voxels) -> Voxels:

@@ -58,6 +58,14 @@ def test_student_finds_the_scale_of_heavy_tails_where_gaussians_cannot():
     assert student["PLIC"] > gaussian["PLIC"]
 
 
+def test_the_mixture_finds_csf_that_is_too_scarce_for_a_cluster_of_its_own():
+    rng = np.random.default_rng(0)
+    labels = MASK * rng.choice([1, 2, 3], MASK.shape, p=[0.6, 0.37, 0.03]).astype(np.uint8)
+    t1w = scan(labels, np.array([0, 62, 100, 25]), noise=np.array([0, 11, 4, 5])[labels])
+    summary = fit(problem_of(labels, t1w), Model.named("gmm")).summary
+    assert fitted(summary, "Mean").ravel() == pytest.approx([62, 100, 25], abs=3)
+
+
 def two_greys():
     """GM at 64 and at 76."""
     offsets = np.random.default_rng(1).choice([-6, 6], LABELS.shape) * (LABELS == 1)

@@ -85,10 +85,12 @@ def test_each_spatial_prior_mends_what_noise_does_to_the_plain_mixture(parts):
 
 def test_a_fixed_beta_leaves_the_class_proportions_as_the_mixture_found_them():
     problem = problem_of(LABELS, scan(LABELS, noise=12))
-    weights = fitted(fit(problem, Model.named("gmm")).summary, "Weight")
-    field = fit(problem, Model.named("nem")).summary["MRF"]
-    alphas = [field[f"Alpha {name}"] for name in ("GM", "WM", "CSF")]
-    assert alphas == pytest.approx(np.log(weights / weights[0]), abs=0.01)
+    first, last = (fit(problem, Model.named("nem", max_iterations=n)).summary for n in (1, 100))
+    counts = np.bincount(LABELS.ravel())[1:]
+    alphas = [last["MRF"][f"Alpha {name}"] for name in ("GM", "WM", "CSF")]
+    assert alphas == pytest.approx(np.log(counts / counts[0]), abs=0.3)
+    assert last["Iterations"] > 1
+    assert last["MRF"] == first["MRF"]
 
 
 def test_trimming_takes_the_boundaries_and_so_finds_the_pure_means():
