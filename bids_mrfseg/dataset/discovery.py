@@ -216,6 +216,7 @@ def _parse(relative: str) -> _Image:
 
     path = PurePosixPath(relative)
     entities = parse_file_entities(f"/anat/{path.name}", entities=_known_entities().values())
+    entities["subject"] = path.parts[0].removeprefix("sub-")  # pybids stops at an odd character
     if path.parts[1].startswith("ses-"):
         entities.setdefault("session", path.parts[1].removeprefix("ses-"))
     return _Image(path, {name: str(value) for name, value in entities.items()})

@@ -11,6 +11,7 @@ import nibabel as nb
 import numpy as np
 import pytest
 
+from bids_mrfseg.pipeline.report import _stored_template
 from tests.harness import dice, record, snapshot, voxels
 
 TISSUES = {"GM": 1, "WM": 2, "CSF": 3}
@@ -129,3 +130,9 @@ def test_reports_are_rebuilt_from_the_derivatives_alone(whole_run, start, tmp_pa
     assert start(whole_run.raw, out, "participant", "--reports-only").wait() == 0
     assert [path.stat().st_size for path in reports] == pytest.approx(sizes, rel=0.02)
     assert snapshot(out).items() >= others.items()
+
+
+def test_the_stored_transform_lays_the_atlas_over_the_scan(whole_run, adult):
+    transform = whole_run.file("from-MNI152NLin2009cSym_to-T1w_mode-image_xfm.h5")
+    carried = _stored_template(transform, adult.t1w).data
+    assert np.corrcoef(carried[adult.mask], adult.t1w.data[adult.mask])[0, 1] > 0.8

@@ -3,6 +3,7 @@
 import gzip
 import tracemalloc
 from itertools import permutations
+from pathlib import Path
 
 import nibabel as nb
 import numpy as np
@@ -153,8 +154,16 @@ def test_the_content_decides_whether_a_file_is_compressed(tmp_path):
         np.testing.assert_array_equal(read_scan(tmp_path / name).volume.data, DATA)
 
 
-def test_freesurfer_images_are_read(saved):
-    scan = read_scan(saved(nb.MGHImage(DATA, AFFINE), "T1.mgz"))
+def test_analyze_has_no_orientation_to_trust(saved):
+    scan = read_scan(saved(nb.AnalyzeImage(DATA, AFFINE), "T1.img"))
+    assert [flag.name for flag in scan.flags] == ["no_orientation"]
+    assert scan.volume.spacing == (4, 5, 6)
+
+
+@pytest.mark.parametrize(("kind", "name"), [(nb.MGHImage, "T1.mgz"), (nb.Nifti1Pair, "T1.img")])
+def test_other_formats_are_read(kind, name, saved):
+    scan = read_scan(saved(kind(DATA, AFFINE), name))
+    assert peek_grid(Path(scan.name)).shape == SHAPE
     np.testing.assert_array_equal(scan.volume.data, DATA)
     np.testing.assert_allclose(scan.volume.affine, AFFINE)
     assert scan.flags == ()
