@@ -17,7 +17,13 @@ from scipy import ndimage
 
 from bids_mrfseg.anatomy.filters import blurred, coarsen, smooth
 from bids_mrfseg.anatomy.interpolation import interpolate_points
-from bids_mrfseg.anatomy.template import BRAIN_CENTRE, brain_grid, template_depth, template_image
+from bids_mrfseg.anatomy.template import (
+    BRAIN_CENTRE,
+    Look,
+    brain_grid,
+    template_depth,
+    template_image,
+)
 from bids_mrfseg.kernels import in_parallel, kernel
 from bids_mrfseg.volume import Volume
 
@@ -68,12 +74,12 @@ def linear_scale(matrix: np.ndarray) -> float:
     return float(abs(np.linalg.det(matrix[:3, :3])) ** (1 / 3))
 
 
-def search_pose(scan: Volume, stripped: bool, turns: tuple = USUAL_TURNS) -> Pose:
+def search_pose(scan: Volume, look: Look, turns: tuple = USUAL_TURNS) -> Pose:
     """Try every place, scale and turn on a lattice, and refine the best from coarse to fine."""
     coarse = blurred(scan, 0.85 * _COARSE.sigma)
     centres = _candidate_centres(coarse)
     left, _, right = np.linalg.svd(scan.affine[:3, :3] / scan.spacing)
-    patches = _patches(_SEARCH, stripped)
+    patches = _patches(_SEARCH, look)
 
     def best_places(start: tuple[float, tuple]) -> list[Pose]:
         linear = start[0] * left @ right @ euler2mat(*np.radians(start[1]))
@@ -83,20 +89,20 @@ def search_pose(scan: Volume, stripped: bool, turns: tuple = USUAL_TURNS) -> Pos
         return [Pose(matrices[i], scores[i]) for i in np.argsort(-scores, kind="stable")[:3]]
 
     poses = list(itertools.chain(*in_parallel(best_places, itertools.product(_SCALES, turns))))
-    poses = _refine_best(poses, 30, coarse, _COARSE, stripped)
-    poses = _refine_best(poses, 4, blurred(scan, 0.85 * _MIDDLE.sigma), _MIDDLE, stripped)
-    return refine_pose(scan, max(poses, key=lambda pose: pose.score).matrix, stripped)
+    poses = _refine_best(poses, 30, coarse, _COARSE, look)
+    poses = _refine_best(poses, 4, blurred(scan, 0.85 * _MIDDLE.sigma), _MIDDLE, look)
+    return refine_pose(scan, max(poses, key=lambda pose: pose.score).matrix, look)
 
 
-def refine_pose(scan: Volume, matrix: np.ndarray, stripped: bool) -> Pose:
+def refine_pose(scan: Volume, matrix: np.ndarray, look: Look) -> Pose:
     image = blurred(scan, _FINE.sigma * linear_scale(matrix))
-    return _refine(image, matrix, _FINE, _patches(_FINE, stripped))
+    return _refine(image, matrix, _FINE, _patches(_FINE, look))
 
 
 def _refine_best(
-    poses: list[Pose], count: int, image: Volume, level: Level, stripped: bool
+    poses: list[Pose], count: int, image: Volume, level: Level, look: Look
 ) -> list[Pose]:
-    patches = _patches(level, stripped)
+    patches = _patches(level, look)
     best = sorted(poses, key=lambda pose: -pose.score)[:count]
     return in_parallel(lambda pose: _refine(image, pose.matrix, level, patches), best)
 
@@ -158,7 +164,7 @@ def _strain_projection() -> np.ndarray:
 
 
 @cache
-def _patches(level: Level, stripped: bool) -> _Patches:
+def _patches(level: Level, look: Look) -> _Patches:
     depth, grid = template_depth(4.0), brain_grid(4.0)
     voxels = np.argwhere(depth > 0.4 * level.pitch)
     middle = np.rint(apply_affine(np.linalg.inv(grid.affine), BRAIN_CENTRE))
@@ -167,7 +173,7 @@ def _patches(level: Level, stripped: bool) -> _Patches:
         list(itertools.product((-1, 0, 1), repeat=3))
     )
 
-    image = template_image(level.sigma, stripped)
+    image = template_image(level.sigma, look)
 
     def sample(at: np.ndarray) -> np.ndarray:
         where = np.moveaxis(apply_affine(np.linalg.inv(image.affine), at), -1, 0)

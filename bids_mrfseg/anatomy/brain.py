@@ -8,19 +8,20 @@ from bids_mrfseg.anatomy.affine import linear_scale
 from bids_mrfseg.anatomy.atlas import load_atlas
 from bids_mrfseg.anatomy.background import quieten
 from bids_mrfseg.anatomy.checks import check_coverage, check_mask
-from bids_mrfseg.anatomy.filters import coarsen, connected_to, crop, fill_holes, smooth
+from bids_mrfseg.anatomy.filters import connected_to, crop, every, fill_holes, lattice, smooth
 from bids_mrfseg.anatomy.intensity import level
 from bids_mrfseg.anatomy.interpolation import regrid
 from bids_mrfseg.anatomy.registration import Registration, register_brain
-from bids_mrfseg.anatomy.resampling import template_on_grid
-from bids_mrfseg.anatomy.surface import find_cavity, find_tissue, wrap_in_fluid
+from bids_mrfseg.anatomy.resampling import box_in_scan, template_on_grid
+from bids_mrfseg.anatomy.surface import TISSUE_GREYNESS, find_cavity, find_tissue, wrap_in_fluid
 from bids_mrfseg.errors import BadDataError
 from bids_mrfseg.flags import Flag
 from bids_mrfseg.volume import Volume, bounding_box
 
 # In template millimetres.
-_REACH_MM = 12.0
+_REACH_MM = 10
 _FINEST_MM = 0.85
+_NO_BRAIN = "No brain was found in the T1w. Is it a scan of a head?"
 
 
 @dataclass(frozen=True)
@@ -54,20 +55,27 @@ def find_brain(
     if mask is None:
         tissue = find_tissue(image, depth, spacing)
     else:
-        tissue = on_scan(mask) & (image.greyness > 0.5)
+        tissue = on_scan(mask) & (image.greyness > TISSUE_GREYNESS)
     if lesion is not None:
         tissue |= on_scan(lesion)
     cavity = find_cavity(image, tissue, depth, spacing, registration.stripped)
 
-    final = registration
+    final, expected = registration, depth > -1
     if mask is None:
-        found = Volume(wrap_in_fluid(image, tissue, cavity, spacing), scan.affine)
+        held = (
+            wrap_in_fluid(image, tissue, cavity, spacing) if registration.t1_weighted else expected
+        )
+        # A cut that found no brain is flagged below; the atlas then gives something to look at.
+        found = Volume(held if 2 * held.sum() > expected.sum() else expected, scan.affine)
         mask = regrid(found, t1w.affine, t1w.data.shape, outside=0) > 0.5
+        if not t1w.data[mask].any():
+            raise BadDataError(_NO_BRAIN)
         final = register_brain(t1w, mask, registration, lesion)
+    else:
+        held = on_scan(mask)
     if lesion is not None and brain_mask is None:
         mask = mask | lesion
 
-    held, expected = on_scan(mask), depth > -1
     mask_fit = 2 * np.count_nonzero(held & expected) / max(held.sum() + expected.sum(), 1)
     coverage, flags = check_coverage(t1w, mask, final.matrix, linear_scale(final.matrix))
     flags += check_mask(mask_fit, given=brain_mask is not None)
@@ -81,15 +89,9 @@ def surroundings(t1w: Volume, registration: Registration, step: float) -> tuple[
 
     Voxels much finer than `step` template millimetres are resampled to that size.
     """
-    rough = coarsen(t1w, 4.0)
-    near = _depth(registration, rough) > -_REACH_MM
-    if not near.any():
-        raise BadDataError("No brain was found in the T1w. Is it a scan of a head?")
-    factors = np.rint(np.array(rough.spacing) / t1w.spacing).astype(int)
-    box = tuple(
-        slice(side.start * factor, side.stop * factor)
-        for side, factor in zip(bounding_box(near), factors, strict=True)
-    )
+    box = box_in_scan(load_atlas().depth > -4 * _REACH_MM, registration, t1w)
+    if not t1w.data[box].any():
+        raise BadDataError(_NO_BRAIN)
     filled = bounding_box(t1w.data[box] > 0, margin=4 * registration.stripped)
     scan = quieten(crop(crop(t1w, box), filled))
     ratio = step * linear_scale(registration.matrix) / np.array(scan.spacing)
@@ -110,16 +112,14 @@ def _depth(registration: Registration, like: Volume) -> np.ndarray:
 
 def _what_was_left(t1w: Volume, registration: Registration) -> np.ndarray:
     """All of a stripped scan that stands above its background, which need not be zero."""
-    steps = np.maximum(np.rint(3 / np.array(t1w.spacing)), 1).astype(int)
-    lattice = tuple(slice(None, None, step) for step in steps)
-    sample = Volume(t1w.data[lattice], t1w.affine @ np.diag([*steps, 1]))
+    sample = every(t1w, 3.0)
     depth = _depth(registration, sample)
     far, deep = sample.data[depth < -15], sample.data[depth > 5]
     background = np.percentile(far, 98) if far.size else 0
     if not deep.size or background > 0.4 * np.median(deep):
         background = 0
     seeds = np.zeros(t1w.data.shape, bool)
-    seeds[lattice] = depth > 0
+    seeds[lattice(t1w, 3.0)] = depth > 0
     above = t1w.data > background
     mask, box = np.zeros_like(above), bounding_box(above, margin=1)
     kept = connected_to(above[box], seeds[box])

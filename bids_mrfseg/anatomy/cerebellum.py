@@ -4,12 +4,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bids_mrfseg.anatomy.affine import linear_scale
 from bids_mrfseg.anatomy.atlas import load_atlas
 from bids_mrfseg.anatomy.brain import Brain
-from bids_mrfseg.anatomy.resampling import sample_template
+from bids_mrfseg.anatomy.cuts import Lattice
+from bids_mrfseg.anatomy.filters import crop, distance_to, smooth
+from bids_mrfseg.anatomy.registration import Registration
+from bids_mrfseg.anatomy.resampling import box_in_scan, template_on_grid
 from bids_mrfseg.flags import Flag
 from bids_mrfseg.tissue import Region
-from bids_mrfseg.volume import Volume, unpack
+from bids_mrfseg.volume import Volume
+
+_BAND_MM = 3.0
+_LEAST_FIT = 0.55
+_LEAST_GIVEN_OVERLAP = 0.7
+_LINK = 3.0
+_PULL_PER_MM = 0.3
 
 
 @dataclass(frozen=True)
@@ -21,10 +31,71 @@ class Regions:
 def find_regions(
     t1w: Volume, brain: Brain, *, cerebellum_mask: np.ndarray | None = None
 ) -> Regions:
-    maps = [load_atlas().regions == region for region in Region]
-    shares = sample_template(maps, brain.registration, t1w, brain.mask)
-    inside = (
-        shares[2:].sum(axis=0) > 0.5 if cerebellum_mask is None else cerebellum_mask[brain.mask]
+    """Label the brain mask. Within it, a given cerebellum mask is used as it is."""
+    regions, registration = load_atlas().regions, brain.registration
+    # The atlas's regions fill its grid, so they are bounded here by its brain.
+    hindbrain = (regions != Region.CEREBRUM.value) & (load_atlas().depth > -40)
+    box = box_in_scan(hindbrain, registration, t1w, also=cerebellum_mask)
+    labels = brain.mask * np.uint8(Region.CEREBRUM)
+    scan, mask = crop(t1w, box), brain.mask[box]
+
+    right = np.zeros(regions.shape, np.float32)
+    right[len(right) // 2], right[len(right) // 2 + 1 :] = 0.5, 1
+    maps = [regions == r.value for r in (Region.CEREBRUM, Region.BRAINSTEM, Region.VERMIS)]
+    cerebrum, stem, vermis, right = template_on_grid(np.array([*maps, right]), registration, scan)
+    expected = (cerebrum + stem < 0.5) & mask
+    if cerebellum_mask is None:
+        cerebellum = _follow_tentorium(scan, mask, expected, stem > 0.5, registration)
+    else:
+        cerebellum = cerebellum_mask[box] & mask
+
+    part = labels[box]
+    part[mask & (stem > cerebrum)] = Region.BRAINSTEM
+    part[cerebellum] = Region.CEREBELLUM_LEFT
+    part[cerebellum & (right > 0.5)] = Region.CEREBELLUM_RIGHT
+    part[cerebellum & (vermis > 0.5)] = Region.VERMIS
+    return Regions(labels, _check(cerebellum, expected, registration, cerebellum_mask is not None))
+
+
+def _follow_tentorium(
+    scan: Volume,
+    mask: np.ndarray,
+    expected: np.ndarray,
+    stem: np.ndarray,
+    registration: Registration,
+) -> np.ndarray:
+    """Move the atlas's border with the cerebrum into the dark gap that parts the two.
+
+    The peduncles have no such gap, so the border with the brainstem stays where it is.
+    """
+    spacing = np.array(scan.spacing) / linear_scale(registration.matrix)
+    to_cerebellum = distance_to(expected, spacing, _BAND_MM)
+    to_cerebrum = distance_to(mask & ~expected & ~stem, spacing, _BAND_MM)
+    free = mask & ~stem & (np.maximum(to_cerebellum, to_cerebrum) < _BAND_MM - 0.01)
+    if not free.any():
+        return expected
+    image = scan.data / np.float32(np.percentile(scan.data[free], 75) or 1)
+    around = smooth(image * mask, 5 / spacing) / (smooth(mask, 5 / spacing) + np.float32(1e-6))
+    relative = smooth(image, 0.4 / spacing) / (around + np.float32(1e-6))
+    strength = _LINK * ((relative - 0.4) / 0.6).clip(0.1, 1.3) ** 2 * (mask & ~stem)
+    gain = _PULL_PER_MM * (to_cerebrum[free] - to_cerebellum[free])
+    return Lattice(free, expected, strength, spacing).cut(gain)
+
+
+def _check(
+    cerebellum: np.ndarray, expected: np.ndarray, registration: Registration, given: bool
+) -> tuple[Flag, ...]:
+    overlap = (
+        2 * np.count_nonzero(cerebellum & expected) / max(cerebellum.sum() + expected.sum(), 1)
     )
-    labels = np.where(inside, shares[2:].argmax(axis=0) + 3, shares[:2].argmax(axis=0) + 1)
-    return Regions(unpack(labels.astype(np.uint8), brain.mask), ())
+    fit = registration.measures["cerebellum_fit"]
+    if given and overlap < _LEAST_GIVEN_OVERLAP:
+        message = (
+            f"The cerebellum mask given and the atlas's overlap by Dice {overlap:.2f} only. "
+            "Does it belong to this scan?"
+        )
+    elif not given and fit < _LEAST_FIT:
+        message = f"The atlas fits the cerebellum badly (correlation {fit:.2f}). Look at its mask."
+    else:
+        return ()
+    return (Flag("doubtful_cerebellum", message),)

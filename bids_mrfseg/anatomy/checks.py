@@ -21,11 +21,16 @@ _CUT_DEPTH_MM = 3.0
 _BRAIN_RADIUS_MM = 70.0
 
 
-def check_registration(matrix: np.ndarray, measures: dict[str, float]) -> tuple[Flag, ...]:
+def check_registration(
+    matrix: np.ndarray, measures: dict[str, float], t1_weighted: bool
+) -> tuple[Flag, ...]:
     lengths = np.linalg.svd(matrix[:3, :3], compute_uv=False)
     affine_fit, fit, scale = (measures[k] for k in ("affine_fit", "registration_fit", "head_scale"))
     flags = []
-    if not (affine_fit >= _LEAST_AFFINE_FIT and fit >= _LEAST_WARP_FIT):
+    if not t1_weighted and affine_fit >= _LEAST_AFFINE_FIT:
+        message = "The scan matches the T2w template better than the T1w one. Is it misnamed?"
+        flags.append(Flag("not_t1_weighted", message))
+    elif not (t1_weighted and affine_fit >= _LEAST_AFFINE_FIT and fit >= _LEAST_WARP_FIT):
         message = (
             f"The atlas fits badly: correlation {affine_fit:.2f} after the affine and {fit:.2f} "
             "after the warp. The masks and all volumes may be wrong. Is this a T1w of a head, "
@@ -81,7 +86,7 @@ def check_coverage(
 
 
 def _is_cut_flat(t1w: Volume, mask: np.ndarray, scale: float) -> bool:
-    """Whether more tissue lies on a face of the field of view than a brain that touches it leaves."""
+    """Whether a face of the field of view holds more tissue than a brain that just touches it."""
     box = bounding_box(t1w.data > 0)
     data, inside = t1w.data[box], mask[box]
     sample = data[::2, ::2, ::2][inside[::2, ::2, ::2]]

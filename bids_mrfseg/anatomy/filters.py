@@ -67,6 +67,17 @@ def crop(volume: Volume, box: tuple[slice, ...]) -> Volume:
     return Volume(np.ascontiguousarray(volume.data[box]), affine)
 
 
+def lattice(volume: Volume, spacing: float) -> tuple[slice, ...]:
+    """The index of voxels that are about `spacing` mm apart."""
+    return tuple(slice(None, None, max(round(spacing / side), 1)) for side in volume.spacing)
+
+
+def every(volume: Volume, spacing: float) -> Volume:
+    """Those voxels alone, with no averaging."""
+    index = lattice(volume, spacing)
+    return Volume(volume.data[index], volume.affine @ np.diag([*(s.step for s in index), 1]))
+
+
 def coarsen(volume: Volume, spacing: float) -> Volume:
     """Means over the largest blocks of whole voxels whose sides are about `spacing` mm or less."""
     factors = np.clip((1.1 * spacing / np.array(volume.spacing)).astype(int), 1, volume.data.shape)

@@ -2,11 +2,12 @@
 
 import itertools
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from bids_mrfseg.anatomy.atlas import load_atlas
-from bids_mrfseg.anatomy.filters import smooth
+from bids_mrfseg.anatomy.filters import every, lattice, smooth
 from bids_mrfseg.anatomy.interpolation import regrid
 from bids_mrfseg.anatomy.registration import Registration
 from bids_mrfseg.anatomy.resampling import template_on_grid
@@ -25,7 +26,7 @@ class Levelled:
     csf: float
     gm: float
 
-    @property
+    @cached_property
     def greyness(self) -> np.ndarray:
         """The intensity on a scale from 0 in CSF to 1 in GM."""
         return (self.data - np.float32(self.csf)) / np.float32(self.gm - self.csf)
@@ -33,10 +34,8 @@ class Levelled:
 
 def level(scan: Volume, registration: Registration, brain: np.ndarray) -> Levelled:
     """Fit a cubic bias field to the GM and WM among a lattice of the voxels of `brain`."""
-    steps = np.maximum(np.rint(_SAMPLE_MM / np.array(scan.spacing)), 1).astype(int)
-    lattice = tuple(slice(None, None, step) for step in steps)
-    coarse = Volume(scan.data[lattice], scan.affine @ np.diag([*steps, 1]))
-    chosen = brain[lattice] & (coarse.data > 0)
+    coarse = every(scan, _SAMPLE_MM)
+    chosen = brain[lattice(scan, _SAMPLE_MM)] & (coarse.data > 0)
     if np.count_nonzero(chosen) < 10 * len(_POWERS):
         return Levelled(scan.data / np.float32(scan.data.max() or 1), 0.25, 0.7)
 
@@ -81,14 +80,17 @@ def _fit_bias(
         shares = priors * np.exp(-0.5 * squares / spread**2)
     grey = float(np.clip(means[1], 0.3, 0.95))
     # Most CSF shares its voxel with tissue, so the pure level is near the darkest.
-    return coefficients, float(min(np.percentile(corrected, 1.5), 0.7 * grey)), grey
+    return coefficients, float(np.clip(np.percentile(corrected, 1.5), 0.02, 0.7 * grey)), grey
 
 
 def _denoise(data: np.ndarray, brain: np.ndarray, spacing: tuple[float, ...]) -> np.ndarray:
     """Smooth no more than the noise demands, since thin dark gaps part the cortex from the dura."""
     axis = int(np.argmin(spacing))
-    white = (brain & (smooth(data, 1.0) > 0.93)).take(range(1, data.shape[axis] - 1), axis)
-    bends = np.diff(data, 2, axis)[white]
+    rows = np.moveaxis(data, axis, -1)[::3, ::3]
+    before, middle, after = rows[..., :-2], rows[..., 1:-1], rows[..., 2:]
+    # In white noise the sum of three voxels says nothing of their second difference.
+    white = np.moveaxis(brain, axis, -1)[::3, ::3, 1:-1] & (before + middle + after > 3 * 0.93)
+    bends = (before - 2 * middle + after)[white]
     noise = np.median(np.abs(bends)) / (0.6745 * np.sqrt(6)) if bends.size else 0.0
     sigma = np.interp(noise / _NOISE_WANTED, [0.7, 1.2, 1.9, 2.8, 6], [0, 0.4, 0.5, 0.6, 1.0])
     return smooth(data, sigma * spacing[axis] / np.array(spacing)) if sigma > 0.2 else data

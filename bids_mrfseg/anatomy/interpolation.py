@@ -49,7 +49,7 @@ def regrid(
 def interpolate_points(
     sources: np.ndarray, points: np.ndarray, corners: np.ndarray, out: np.ndarray
 ) -> None:
-    """Fill `out` (c, n) from `sources` (c, x, y, z). Overwrites `points` (3, n) and `corners` (n)."""
+    """Fill `out` (c, n) from `sources` (c, x, y, z). Spoils `points` (3, n) and `corners` (n)."""
     nx, ny, nz = sources.shape[1:]
     count, flat = points.shape[1], sources.reshape(sources.size)
     # Finding the corners vectorises and reading them does not, so the two have their own loops.

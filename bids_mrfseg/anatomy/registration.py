@@ -1,17 +1,24 @@
 """Registration of the atlas to a scan: a search for the affine, then a warp."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bids_mrfseg.anatomy.affine import RARE_TURNS, linear_scale, refine_pose, search_pose
+from bids_mrfseg.anatomy.affine import (
+    RARE_TURNS,
+    USUAL_TURNS,
+    Pose,
+    linear_scale,
+    refine_pose,
+    search_pose,
+)
 from bids_mrfseg.anatomy.background import quieten
 from bids_mrfseg.anatomy.checks import check_registration
 from bids_mrfseg.anatomy.filters import coarsen, crop
-from bids_mrfseg.anatomy.interpolation import regrid
-from bids_mrfseg.anatomy.template import brain_grid, template_depth
-from bids_mrfseg.anatomy.warp import fit_warp, invert
+from bids_mrfseg.anatomy.interpolation import pull, regrid
+from bids_mrfseg.anatomy.template import Look, brain_grid, template_depth
+from bids_mrfseg.anatomy.warp import FIELD_SPACING, fit_warp, invert
 from bids_mrfseg.errors import BadDataError
 from bids_mrfseg.flags import Flag
 from bids_mrfseg.volume import Volume, bounding_box
@@ -20,6 +27,7 @@ logger = logging.getLogger(__name__)
 
 _SURE_POSE = 0.5
 _MOST_SCALP_IF_STRIPPED = 0.04
+_MOST_REMNANT_IF_STRIPPED = 0.012
 
 
 @dataclass(frozen=True)
@@ -34,6 +42,7 @@ class Registration:
     field: np.ndarray
     inverse: np.ndarray
     stripped: bool  # the scan came without skull and scalp
+    t1_weighted: bool
     measures: dict[str, float]
     flags: tuple[Flag, ...]
 
@@ -50,24 +59,35 @@ def register(
     `skull_strip` is "auto", "force" (the scan is a whole head) or "skip" (it is stripped).
     """
     head = _working_image(t1w)
-    masked = brain_mask is not None
     scan = head if brain_mask is None else _working_image(t1w, brain_mask)
-    brain_only = masked or skull_strip == "skip"
-    pose = search_pose(scan, brain_only)
-    if pose.score < _SURE_POSE:
-        pose = max(pose, search_pose(scan, brain_only, RARE_TURNS), key=lambda p: p.score)
+    pose, look = _find_pose(scan, brain_only=brain_mask is not None or skull_strip == "skip")
     scalp = _scalp_share(head, pose.matrix)
     logger.debug("Affine correlation %.3f; scalp share %.3f", pose.score, scalp)
     stripped = scalp < _MOST_SCALP_IF_STRIPPED if skull_strip == "auto" else skull_strip == "skip"
-    return _fit(t1w, scan, pose.matrix, lesion, stripped, brain_only=masked or stripped)
+    chosen = replace(look, brain_only=look.brain_only or stripped)
+    registration = _fit(t1w, scan, pose.matrix, lesion, stripped, chosen)
+    if chosen != look and _remnant_share(head, registration) > _MOST_REMNANT_IF_STRIPPED:
+        logger.info("The scalp is gone, but dura or skull is left; stripping the scan again")
+        return _fit(t1w, scan, pose.matrix, lesion, False, look)
+    return registration
 
 
 def register_brain(
     t1w: Volume, mask: np.ndarray, start: Registration, lesion: np.ndarray | None
 ) -> Registration:
     """Register again, brain to brain, now that there is a mask."""
-    scan = _working_image(t1w, mask)
-    return _fit(t1w, scan, start.matrix, lesion, start.stripped, brain_only=True)
+    look = Look(brain_only=True, t1_weighted=start.t1_weighted)
+    return _fit(t1w, _working_image(t1w, mask), start.matrix, lesion, start.stripped, look)
+
+
+def _find_pose(scan: Volume, brain_only: bool) -> tuple[Pose, Look]:
+    """Search the usual poses and, for as long as the best is doubtful, less likely ones."""
+    t1_like, t2_like = Look(brain_only), Look(brain_only, t1_weighted=False)
+    best = search_pose(scan, t1_like), t1_like
+    for look, turns in ((t2_like, USUAL_TURNS), (t1_like, RARE_TURNS)):
+        if best[0].score < _SURE_POSE:
+            best = max(best, (search_pose(scan, look, turns), look), key=lambda b: b[0].score)
+    return best
 
 
 def _fit(
@@ -76,9 +96,9 @@ def _fit(
     matrix: np.ndarray,
     lesion: np.ndarray | None,
     stripped: bool,
-    brain_only: bool,
+    look: Look,
 ) -> Registration:
-    pose = refine_pose(scan, matrix, brain_only)
+    pose = refine_pose(scan, matrix, look)
     white = _white_level(scan, pose.matrix)
     # Fat and vessels would outweigh the brain's own edges.
     scan = Volume(np.minimum(scan.data / np.float32(white), np.float32(1.25)), scan.affine)
@@ -87,7 +107,7 @@ def _fit(
     if lesion is not None:
         sound &= ~lesion
     seen = coarsen(Volume(sound, t1w.affine), 2.0)
-    field, fit, cerebellum_fit = fit_warp(scan, seen, pose.matrix, brain_only)
+    field, fit, cerebellum_fit = fit_warp(scan, seen, pose.matrix, look)
     measures = {
         "registration_fit": fit,
         "cerebellum_fit": cerebellum_fit,
@@ -95,9 +115,9 @@ def _fit(
         "head_scale": linear_scale(pose.matrix),
     }
     # A head's registration is only a step towards the brain's, which is the one judged.
-    flags = check_registration(pose.matrix, measures) if brain_only else ()
-    inverse = invert(field, precise=brain_only)
-    return Registration(pose.matrix, field, inverse, stripped, measures, flags)
+    flags = check_registration(pose.matrix, measures, look.t1_weighted) if look.brain_only else ()
+    inverse = invert(field, precise=look.brain_only)
+    return Registration(pose.matrix, field, inverse, stripped, look.t1_weighted, measures, flags)
 
 
 def _working_image(t1w: Volume, mask: np.ndarray | None = None) -> Volume:
@@ -122,6 +142,17 @@ def _white_level(scan: Volume, matrix: np.ndarray) -> float:
     values = _in_template(scan, matrix)[template_depth(3.0) > 5]
     values = values[values > 0]
     return float(np.percentile(values, 85)) if values.size else 1.0
+
+
+def _remnant_share(head: Volume, registration: Registration) -> float:
+    """The volume as bright as GM just outside the warped brain, over the brain's own."""
+    grid, depth = brain_grid(FIELD_SPACING), template_depth(FIELD_SPACING)
+    to_voxels = np.linalg.solve(head.affine, registration.matrix)
+    warped = pull(
+        head.data, to_voxels @ grid.affine, grid.shape, registration.field, to_voxels, outside=0
+    )
+    bright = warped > 0.5 * _white_level(head, registration.matrix)
+    return np.count_nonzero(bright & (depth < -1.5)) / np.count_nonzero(depth > 0)
 
 
 def _scalp_share(head: Volume, matrix: np.ndarray) -> float:

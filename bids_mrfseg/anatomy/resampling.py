@@ -6,7 +6,7 @@ import numpy as np
 from nibabel.affines import from_matvec
 
 from bids_mrfseg.anatomy.atlas import Atlas
-from bids_mrfseg.anatomy.filters import smooth
+from bids_mrfseg.anatomy.filters import every, lattice, smooth
 from bids_mrfseg.anatomy.interpolation import pull, regrid
 from bids_mrfseg.anatomy.registration import Registration
 from bids_mrfseg.anatomy.template import brain_grid
@@ -45,6 +45,20 @@ def template_on_grid(
     affine = np.linalg.solve(registration.matrix, like.affine)
     to_voxels = np.linalg.inv(Atlas.affine)
     return _through(array, to_voxels, registration.inverse, affine, like.data.shape, outside)
+
+
+def box_in_scan(
+    region: np.ndarray, registration: Registration, t1w: Volume, also: np.ndarray | None = None
+) -> tuple[slice, ...]:
+    """A box of the scan that holds a region of the template and the mask `also`.
+
+    It is the whole scan if neither is in view.
+    """
+    sample = every(t1w, 3.0)
+    near = template_on_grid(region, registration, sample, outside=0) > 0
+    held = np.zeros(t1w.data.shape, bool) if also is None else also.copy()
+    held[lattice(t1w, 3.0)] |= near
+    return bounding_box(held if held.any() else ~held, margin=int(2 / min(t1w.spacing)))
 
 
 def to_template(

@@ -1,6 +1,8 @@
 """The two surfaces of a head: that of the brain's tissue, and the inner one of the skull.
 
 Lengths here are the template's millimetres, so that a child's head is treated like an adult's.
+`depth` is each voxel's depth in the registered atlas's brain. Gains are per mm³, and the costs
+of a cut per mm².
 """
 
 import numpy as np
@@ -19,104 +21,103 @@ from bids_mrfseg.anatomy.intensity import Levelled
 from bids_mrfseg.anatomy.interpolation import regrid
 from bids_mrfseg.volume import Volume
 
-_CLOSING_MM = 8.0
+# Greyness runs from 0 in CSF to 1 in GM.
+TISSUE_GREYNESS = 0.5
+_FLUID_GREYNESS = 0.35
+_RIM_GREYNESS = 0.8
 
-P = dict(
-    link=3.0,
-    slope=0.25,
-    off=-1.0,
-    wm=0.6,
-    like=0.3,
-    valley=3.0,
-    thr=0.5,
-    rounds=2,
-    cap=1.0,
-    reach=4.0,
-    neg=1.0,
-    el=1.0,
-    far=3.0,
-    bone=0.7,
-    top=0.35,
-    pv=0.5,
-    near=0.1,
-    solid=0.5,
-    rim=0.8,
-    fs=0.25,
-)
-D = {}
+_CORE_MM = 8.0  # the atlas is trusted this deep, and nowhere nearer its surface
+_FARTHEST_MM = 10.0
+_CORTEX_MM = 4.0
+_NEIGHBOUR_MM = 1.2
+_CLOSING_MM = 8.0
+_FLUID_MM = 3.0
+_SKULL_GRID_MM = 2.2
+
+_TISSUE_CUT = 3.0
+_SKULL_CUT = 1.0
+_GRABCUT_ROUNDS = 2
+_BINS = 40
 
 
 def find_tissue(image: Levelled, depth: np.ndarray, spacing: np.ndarray) -> np.ndarray:
     """GM and WM, by GrabCut among the voxels brighter than CSF near the atlas's surface."""
     grey = image.greyness
-    bright = (grey > P["thr"]) & (depth > -10)
-    core = depth > 8
-    white = (image.data > (1 + image.gm) / 2) & (image.data < 1.2) & (depth > -4)
-    white = connected_to(erode(white, spacing, 1.2), core)
-    to_white = distance_to(white, spacing, 8.0)
+    bright = (grey > TISSUE_GREYNESS) & (depth > -_FARTHEST_MM)
+    core = depth > _CORE_MM
+    white = (image.data > (1 + image.gm) / 2) & (image.data < 1.2) & (depth > 3 - _FARTHEST_MM)
+    white = connected_to(erode(white, spacing, _NEIGHBOUR_MM), core)
     free = bright & ~core & ~(white & (depth > 2))
+    lattice = Lattice(free, bright, _cohesion(grey, spacing) * bright, spacing)
 
-    valley = (smooth(grey.clip(0, 1.5), 1.2 / spacing) - grey).clip(0)
-    strength = (
-        P["link"]
-        * ((grey - P["thr"] - P["valley"] * valley) / (1 - P["thr"])).clip(0.1, 1) ** 2
-        * bright
-    )
-    lattice = Lattice(free, bright, strength, spacing)
-    prior = (P["slope"] * (depth[free] - P["off"])).clip(-2 * P["neg"], P["cap"])
-    prior += P["wm"] * ((P["reach"] - to_white[free]) / 2).clip(-0.5, 1)
-    bins = (image.data[free] * 20).clip(0, 39).astype(np.intp)
+    # The atlas speaks softly, so a gyrus that stands proud of it is held by the WM inside it.
+    prior = (0.25 * (depth[free] + 1)).clip(-2, 1)
+    to_white = distance_to(white, spacing, _CORTEX_MM + 1)[free]
+    prior += 0.3 * (_CORTEX_MM - to_white).clip(-1, 2)
+
+    bins = (image.data[free] * (_BINS / 2)).clip(0, _BINS - 1).astype(np.intp)
     inside = prior > 0
-    for _ in range(P["rounds"]):
-        tissue = lattice.cut(prior + P["like"] * _log_ratio(bins, inside)[bins])
+    for _ in range(_GRABCUT_ROUNDS):
+        tissue = lattice.cut(prior + 0.3 * _log_ratio(bins, inside)[bins])
         inside = tissue[free]
     return connected_to(tissue, core)
-
-
-def _log_ratio(bins: np.ndarray, inside: np.ndarray) -> np.ndarray:
-    counts = np.array([np.bincount(bins[side], minlength=40) + 1.0 for side in (inside, ~inside)])
-    densities = counts / counts.sum(axis=1, keepdims=True) + 1e-3
-    return np.log(densities[0] / densities[1])
 
 
 def find_cavity(
     image: Levelled, tissue: np.ndarray, depth: np.ndarray, spacing: np.ndarray, stripped: bool
 ) -> np.ndarray:
-    """All that lies within the skull: the brain's hull, and the CSF from there to bone or dura.
+    """All that lies within the dura: the brain's hull, and the CSF from there outwards.
 
     The skull is smooth, so a coarse grid serves. Without a skull the CSF is given a usual width.
     """
     fine = np.diag([*spacing, 1.0])
-    solid = coarsen(Volume(tissue | (depth > 8), fine), 2.2)
+    solid = coarsen(Volume(tissue | (depth > _CORE_MM), fine), _SKULL_GRID_MM)
     steps = np.array(solid.spacing)
-    margin = int(_CLOSING_MM / steps.min()) + 1
-    hull = erode(
-        dilate(np.pad(solid.data > P["solid"], margin), steps, _CLOSING_MM), steps, _CLOSING_MM
-    )
-    hull = fill_holes(hull[(slice(margin, -margin),) * 3])
-    if stripped:
-        rounded = regrid(Volume(smooth(hull, 2 / steps), solid.affine), fine, tissue.shape)
-        return (rounded > 0.3) | tissue
+    hull = _close(solid.data > 0.5, steps)
 
-    above_bone = (image.data / np.float32(image.csf) - P["bone"]) / 0.3
-    fluid = np.minimum(above_bone, (P["top"] - image.greyness) / 0.15).clip(-1, 1)
+    def rounded(mask: np.ndarray, sigma: float, level: float) -> np.ndarray:
+        shares = regrid(Volume(smooth(mask, sigma / steps), solid.affine), fine, tissue.shape)
+        return (shares > level) | tissue
+
+    if stripped:
+        return rounded(hull, 2.0, 0.2)
+    above_bone = (image.data / np.float32(image.csf) - 0.75) / 0.3
+    fluid = np.minimum(above_bone, (_FLUID_GREYNESS - image.greyness) / 0.15).clip(-1, 1)
     # The voxels on the cortex are part CSF, however bright.
-    fluid[dilate(tissue, spacing, 1.2) & (image.greyness > 0)] = P["pv"]
-    away = distance_to(hull, steps, 12.0)
-    free = ~hull & (away < 12)
-    gain = 0.5 * coarsen(Volume(fluid, fine), 2.2).data[free]
-    gain += (P["fs"] * (P["far"] - away[free])).clip(-2, P["near"])
-    cavity = Lattice(free, hull, np.full(hull.shape, P["el"], np.float32), steps).cut(gain)
-    return (
-        regrid(Volume(smooth(cavity, 1 / steps), solid.affine), fine, tissue.shape) > 0.5
-    ) | tissue
+    fluid[dilate(tissue, spacing, _NEIGHBOUR_MM) & (image.greyness > 0)] = 0.5
+    away = distance_to(hull, steps, _FARTHEST_MM + 2)
+    free = ~hull & (away < _FARTHEST_MM + 2)
+    gain = 0.5 * coarsen(Volume(fluid, fine), _SKULL_GRID_MM).data[free]
+    # Where bone is as dark as CSF, only the distance can stop the surface.
+    gain += (0.25 * (_FLUID_MM - away[free])).clip(-2, 0.1)
+    cavity = Lattice(free, hull, np.full(hull.shape, _SKULL_CUT, np.float32), steps).cut(gain)
+    return rounded(cavity, 1.0, 0.5)
 
 
 def wrap_in_fluid(
     image: Levelled, tissue: np.ndarray, cavity: np.ndarray, spacing: np.ndarray
 ) -> np.ndarray:
-    """The tissue and the cavity's CSF, without what else is as bright as GM."""
-    rim = dilate(tissue, spacing, 1.2)
+    """The tissue, its partly filled rim and the cavity's CSF, but nothing else as bright as GM."""
     grey = image.greyness
-    fluid = (cavity & (grey <= P["thr"])) | (rim & (grey > 0) & (grey < P["rim"]))
-    return fill_holes(connected_to(tissue | fluid, tissue))
+    rim = dilate(tissue, spacing, _NEIGHBOUR_MM) & (grey > 0) & (grey < _RIM_GREYNESS)
+    return fill_holes(connected_to(tissue | rim | (cavity & (grey < _FLUID_GREYNESS)), tissue))
+
+
+def _cohesion(grey: np.ndarray, spacing: np.ndarray) -> np.ndarray:
+    """The cost of a cut at each voxel: low where it is dark, or darker than its surroundings."""
+    valley = (smooth(grey.clip(0, 1.5), 1.5 / spacing) - grey).clip(0)
+    solidity = (grey - TISSUE_GREYNESS - 2.5 * valley) / (1 - TISSUE_GREYNESS)
+    return _TISSUE_CUT * solidity.clip(0.1, 1) ** 2
+
+
+def _log_ratio(bins: np.ndarray, inside: np.ndarray) -> np.ndarray:
+    """How much likelier each intensity is inside than outside."""
+    counts = np.array([np.bincount(bins[side], minlength=_BINS) + 1 for side in (inside, ~inside)])
+    densities = counts / counts.sum(axis=1, keepdims=True) + 1e-3
+    return np.log(densities[0] / densities[1])
+
+
+def _close(mask: np.ndarray, spacing: np.ndarray) -> np.ndarray:
+    margin = int(_CLOSING_MM / spacing.min()) + 1
+    closed = erode(dilate(np.pad(mask, margin), spacing, _CLOSING_MM), spacing, _CLOSING_MM)
+    return fill_holes(closed[(slice(margin, -margin),) * 3])

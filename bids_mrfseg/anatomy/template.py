@@ -21,6 +21,14 @@ class Grid:
     affine: np.ndarray
 
 
+@dataclass(frozen=True)
+class Look:
+    """The version of the template that a scan is compared with."""
+
+    brain_only: bool
+    t1_weighted: bool = True
+
+
 def brain_grid(spacing: float) -> Grid:
     """A grid in template space that holds the brain and about 12 mm round it."""
     affine = np.diag([spacing, spacing, spacing, 1.0])
@@ -29,14 +37,16 @@ def brain_grid(spacing: float) -> Grid:
 
 
 @cache
-def template_image(sigma: float, stripped: bool) -> Volume:
-    """The T1w template at a resolution of `sigma` mm, with WM near 1."""
+def template_image(sigma: float, look: Look) -> Volume:
+    """The template at a resolution of `sigma` mm, with its bright tissue near 1."""
     if sigma > 2:
-        return blurred(template_image(2.0, stripped), np.sqrt(sigma**2 - 4))
+        return blurred(template_image(2.0, look), np.sqrt(sigma**2 - 4))
     atlas = load_atlas()
-    data = atlas.t1w * (atlas.depth > -4) if stripped else atlas.t1w
-    image = blurred(Volume(data, atlas.affine), sigma)
-    return Volume(image.data / np.float32(227), image.affine)
+    data = atlas.t1w if look.t1_weighted else atlas.t2w
+    image = blurred(
+        Volume(data * (atlas.depth > -4) if look.brain_only else data, atlas.affine), sigma
+    )
+    return Volume(image.data / np.float32(227 if look.t1_weighted else 170), image.affine)
 
 
 @cache

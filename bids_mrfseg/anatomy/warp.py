@@ -12,6 +12,7 @@ from bids_mrfseg.anatomy.affine import linear_scale
 from bids_mrfseg.anatomy.filters import blurred, box_mean, smooth
 from bids_mrfseg.anatomy.interpolation import pull, regrid
 from bids_mrfseg.anatomy.template import (
+    Look,
     brain_grid,
     template_cerebellum,
     template_depth,
@@ -45,20 +46,20 @@ BRAIN_STAGES = (
 
 
 def fit_warp(
-    scan: Volume, seen: Volume, matrix: np.ndarray, stripped: bool
+    scan: Volume, seen: Volume, matrix: np.ndarray, look: Look
 ) -> tuple[np.ndarray, float, float]:
     """The field, and the mean local correlation that it reaches in the brain and the cerebellum.
 
     `scan` has WM near 1. `seen` is 1 where it is to be matched, and 0 in a lesion.
     """
-    stages: tuple[Stage, ...] = BRAIN_STAGES if stripped else HEAD_STAGES
+    stages: tuple[Stage, ...] = BRAIN_STAGES if look.brain_only else HEAD_STAGES
     if min(scan.spacing) >= FIELD_SPACING - 0.1:  # the finest stage would find no more detail
         stages = stages[:2]
     spacing = stages[0].spacing
     field = np.zeros((3, *brain_grid(spacing).shape), np.float32)
     for stage in stages:
         field, spacing = _respace(field, spacing, stage.spacing), stage.spacing
-        field, correlation = _run_stage(scan, seen, matrix, stripped, field, stage)
+        field, correlation = _run_stage(scan, seen, matrix, look, field, stage)
     judged = np.isfinite(correlation)
     brain, cerebellum = (
         float(correlation[part].mean()) if part.any() else 0.0
@@ -100,11 +101,11 @@ def _respace(field: np.ndarray, old: float, new: float) -> np.ndarray:
 
 
 def _run_stage(
-    scan: Volume, seen: Volume, matrix: np.ndarray, stripped: bool, field: np.ndarray, stage: Stage
+    scan: Volume, seen: Volume, matrix: np.ndarray, look: Look, field: np.ndarray, stage: Stage
 ) -> tuple[np.ndarray, np.ndarray]:
     """The improved field, and the local correlation where the brain is seen, NaN elsewhere."""
     grid, sigma = brain_grid(stage.spacing), 0.4 * stage.spacing
-    fixed = regrid(template_image(sigma, stripped), grid.affine, grid.shape)
+    fixed = regrid(template_image(sigma, look), grid.affine, grid.shape)
     fixed = np.concatenate([fixed[None], box_mean(np.stack([fixed, fixed * fixed]), stage.radius)])
     moving = blurred(scan, sigma * linear_scale(matrix))
     to_voxels = np.linalg.solve(moving.affine, matrix)
@@ -112,7 +113,7 @@ def _run_stage(
     depth = template_depth(stage.spacing)
     to_seen = np.linalg.solve(seen.affine, matrix)
     weight = pull(seen.data, to_seen @ grid.affine, grid.shape, field, to_seen, outside=0)
-    if not stripped:  # skulls and scalps differ too much to be matched far from the brain
+    if not look.brain_only:  # skulls and scalps differ too much to be matched far from the brain
         weight *= np.clip((depth + 8) / 4, 0, 1)
 
     products = np.empty((3, *grid.shape), np.float32)
