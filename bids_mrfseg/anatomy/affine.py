@@ -35,6 +35,7 @@ USUAL_TURNS = (
 )
 RARE_TURNS = tuple(itertools.product((-30, 0, 30), (-30, 0, 30), (-60, -35, -10, 10, 35, 60)))
 _SCALES = (0.62, 0.73, 0.86, 1.0)
+_SHRINKS = (1.0, 0.94, 0.88)
 _SEARCH_STEP_MM = 12.0
 _MOST_CENTRES = 1500
 _RADIUS_MM = 60.0  # brings the linear parameters to the scale of the translations
@@ -91,7 +92,11 @@ def search_pose(scan: Volume, look: Look, turns: tuple = USUAL_TURNS) -> Pose:
     poses = list(itertools.chain(*in_parallel(best_places, itertools.product(_SCALES, turns))))
     poses = _refine_best(poses, 30, coarse, _COARSE, look)
     poses = _refine_best(poses, 4, blurred(scan, 0.85 * _MIDDLE.sigma), _MIDDLE, look)
-    return refine_pose(scan, max(poses, key=lambda pose: pose.score).matrix, look)
+    best = max(poses, key=lambda pose: pose.score).matrix
+    # The coarse levels cannot see a thin skull, so they may have settled on the scalp.
+    poses = [Pose(best @ from_matvec(f * np.eye(3), (1 - f) * BRAIN_CENTRE), 0) for f in _SHRINKS]
+    fine = blurred(scan, _FINE.sigma * linear_scale(best))
+    return max(_refine_best(poses, len(poses), fine, _FINE, look), key=lambda pose: pose.score)
 
 
 def refine_pose(scan: Volume, matrix: np.ndarray, look: Look) -> Pose:

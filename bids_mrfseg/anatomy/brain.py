@@ -7,7 +7,7 @@ import numpy as np
 from bids_mrfseg.anatomy.affine import linear_scale
 from bids_mrfseg.anatomy.atlas import load_atlas
 from bids_mrfseg.anatomy.background import quieten
-from bids_mrfseg.anatomy.checks import check_coverage, check_mask
+from bids_mrfseg.anatomy.checks import check_coverage, check_mask, check_scalp
 from bids_mrfseg.anatomy.filters import connected_to, crop, every, fill_holes, lattice, smooth
 from bids_mrfseg.anatomy.intensity import level
 from bids_mrfseg.anatomy.interpolation import regrid
@@ -79,6 +79,8 @@ def find_brain(
     mask_fit = 2 * np.count_nonzero(held & expected) / max(held.sum() + expected.sum(), 1)
     coverage, flags = check_coverage(t1w, mask, final.matrix, linear_scale(final.matrix))
     flags += check_mask(mask_fit, given=brain_mask is not None)
+    if final is not registration:
+        flags += check_scalp(t1w, mask)
     measures = final.measures | {"mask_fit": float(mask_fit), "coverage": coverage}
     volume = max(np.count_nonzero(cavity) * scan.voxel_ml, np.count_nonzero(mask) * t1w.voxel_ml)
     return Brain(mask, final, float(volume), measures, flags)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bids_mrfseg.anatomy.filters import coarsen
+from bids_mrfseg.anatomy.filters import coarsen, crop, dilate
 from bids_mrfseg.anatomy.interpolation import regrid
 from bids_mrfseg.anatomy.template import brain_grid, template_cerebellum, template_depth
 from bids_mrfseg.flags import Flag
@@ -19,6 +19,8 @@ _SLAB_MISSING = 0.25
 _SURE_DEPTH_MM = 6.0  # an affine alone places the surface about this well
 _CUT_DEPTH_MM = 3.0
 _BRAIN_RADIUS_MM = 70.0
+_THICKEST_SKULL_MM = 16.0
+_BARE_SHARES = (0.005, 0.3)  # with more, the scan never had a scalp
 
 
 def check_registration(
@@ -52,6 +54,30 @@ def check_mask(fit: float, given: bool) -> tuple[Flag, ...]:
         return ()
     remedy = "Does the mask given belong to this scan?" if given else "Look at it in the report."
     message = f"The brain mask and the atlas's brain overlap by Dice {fit:.2f} only. {remedy}"
+    return (Flag("doubtful_brain_mask", message),)
+
+
+def check_scalp(t1w: Volume, mask: np.ndarray) -> tuple[Flag, ...]:
+    """A mask that has swallowed the scalp has nothing but air beyond it there."""
+    box = bounding_box(t1w.data > 0)
+    scan = coarsen(crop(t1w, box), 2.5)
+    inside = coarsen(crop(Volume(mask, t1w.affine), box), 2.5).data > 0.5
+    if not inside.any():
+        return ()
+    near = dilate(inside, 1, 1)
+    covering = ~near & (scan.data > 0.25 * np.median(scan.data[inside]))
+    # What lies beyond the field of view is taken for scalp.
+    covering = np.pad(covering, 1, constant_values=True)
+    covered = dilate(covering, scan.spacing, _THICKEST_SKULL_MM)[1:-1, 1:-1, 1:-1]
+    vault = near & ~inside
+    vault[..., : int(np.nonzero(inside)[2].mean())] = False  # below, defacing bares the brain
+    bare = np.count_nonzero(vault & ~covered) / max(np.count_nonzero(vault), 1)
+    if not _BARE_SHARES[0] < bare < _BARE_SHARES[1]:
+        return ()
+    message = (
+        f"No scalp lies over {bare:.0%} of the top of the brain mask, which may have taken it in. "
+        "Look at the mask in the report."
+    )
     return (Flag("doubtful_brain_mask", message),)
 
 

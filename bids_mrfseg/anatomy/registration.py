@@ -15,10 +15,10 @@ from bids_mrfseg.anatomy.affine import (
 )
 from bids_mrfseg.anatomy.background import quieten
 from bids_mrfseg.anatomy.checks import check_registration
-from bids_mrfseg.anatomy.filters import coarsen, crop
-from bids_mrfseg.anatomy.interpolation import pull, regrid
+from bids_mrfseg.anatomy.filters import coarsen, crop, dilate, erode
+from bids_mrfseg.anatomy.interpolation import regrid
 from bids_mrfseg.anatomy.template import Look, brain_grid, template_depth
-from bids_mrfseg.anatomy.warp import FIELD_SPACING, fit_warp, invert
+from bids_mrfseg.anatomy.warp import fit_warp, invert
 from bids_mrfseg.errors import BadDataError
 from bids_mrfseg.flags import Flag
 from bids_mrfseg.volume import Volume, bounding_box
@@ -27,7 +27,7 @@ logger = logging.getLogger(__name__)
 
 _SURE_POSE = 0.5
 _MOST_SCALP_IF_STRIPPED = 0.04
-_MOST_REMNANT_IF_STRIPPED = 0.012
+_MOST_REMNANT_IF_STRIPPED = 0.005
 
 
 @dataclass(frozen=True)
@@ -63,13 +63,14 @@ def register(
     pose, look = _find_pose(scan, brain_only=brain_mask is not None or skull_strip == "skip")
     scalp = _scalp_share(head, pose.matrix)
     logger.debug("Affine correlation %.3f; scalp share %.3f", pose.score, scalp)
-    stripped = scalp < _MOST_SCALP_IF_STRIPPED if skull_strip == "auto" else skull_strip == "skip"
-    chosen = replace(look, brain_only=look.brain_only or stripped)
-    registration = _fit(t1w, scan, pose.matrix, lesion, stripped, chosen)
-    if chosen != look and _remnant_share(head, registration) > _MOST_REMNANT_IF_STRIPPED:
-        logger.info("The scalp is gone, but dura or skull is left; stripping the scan again")
-        return _fit(t1w, scan, pose.matrix, lesion, False, look)
-    return registration
+    if skull_strip != "auto":
+        stripped = skull_strip == "skip"
+    elif scalp < _MOST_SCALP_IF_STRIPPED:
+        stripped = _remnant_share(head, pose.matrix) < _MOST_REMNANT_IF_STRIPPED
+    else:
+        stripped = False
+    look = replace(look, brain_only=look.brain_only or stripped)
+    return _fit(t1w, scan, pose.matrix, lesion, stripped, look)
 
 
 def register_brain(
@@ -144,15 +145,16 @@ def _white_level(scan: Volume, matrix: np.ndarray) -> float:
     return float(np.percentile(values, 85)) if values.size else 1.0
 
 
-def _remnant_share(head: Volume, registration: Registration) -> float:
-    """The volume as bright as GM just outside the warped brain, over the brain's own."""
-    grid, depth = brain_grid(FIELD_SPACING), template_depth(FIELD_SPACING)
-    to_voxels = np.linalg.solve(head.affine, registration.matrix)
-    warped = pull(
-        head.data, to_voxels @ grid.affine, grid.shape, registration.field, to_voxels, outside=0
-    )
-    bright = warped > 0.5 * _white_level(head, registration.matrix)
-    return np.count_nonzero(bright & (depth < -1.5)) / np.count_nonzero(depth > 0)
+def _remnant_share(head: Volume, matrix: np.ndarray) -> float:
+    """The share of what is bright that lies in thin sheets at the edge of a scan with no scalp.
+
+    Cortex is backed by WM, so these are dura and marrow that a loose stripping left behind.
+    """
+    spacing = np.array(head.spacing) / linear_scale(matrix)
+    bright = head.data > 0.55 * _white_level(head, matrix)
+    solid = dilate(erode(bright, spacing, 1.5), spacing, 3.0)
+    edge = dilate(head.data == 0, spacing, 3.0)
+    return np.count_nonzero(bright & edge & ~solid) / max(np.count_nonzero(bright), 1)
 
 
 def _scalp_share(head: Volume, matrix: np.ndarray) -> float:

@@ -81,7 +81,7 @@ def find_cavity(
 
     if stripped:
         return rounded(hull, 2.0, 0.2)
-    above_bone = (image.data / np.float32(image.csf) - 0.75) / 0.3
+    above_bone = (image.data / np.float32(image.csf) - 0.8) / 0.3
     fluid = np.minimum(above_bone, (_FLUID_GREYNESS - image.greyness) / 0.15).clip(-1, 1)
     # The voxels on the cortex are part CSF, however bright.
     fluid[dilate(tissue, spacing, _NEIGHBOUR_MM) & (image.greyness > 0)] = 0.5
@@ -99,7 +99,7 @@ def wrap_in_fluid(
 ) -> np.ndarray:
     """The tissue, its partly filled rim and the cavity's CSF, but nothing else as bright as GM."""
     grey = image.greyness
-    rim = dilate(tissue, spacing, _NEIGHBOUR_MM) & (grey > 0) & (grey < _RIM_GREYNESS)
+    rim = dilate(tissue, spacing, _NEIGHBOUR_MM) & (grey > 0.1) & (grey < _RIM_GREYNESS)
     return fill_holes(connected_to(tissue | rim | (cavity & (grey < _FLUID_GREYNESS)), tissue))
 
 

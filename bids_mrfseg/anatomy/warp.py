@@ -37,7 +37,8 @@ class Stage:
     elastic: float  # sigma of the whole field's smoothing, in voxels
 
 
-HEAD_STAGES = (Stage(6.0, 15, 2, 2.0, 0.7), Stage(3.0, 8, 2, 2.0, 0.7))
+# At any coarser spacing a thin skull blurs away, and the warp takes the scalp for cortex.
+HEAD_STAGES = (Stage(3.0, 14, 2, 3.0, 0.7),)
 BRAIN_STAGES = (
     Stage(6.0, 25, 3, 1.5, 0.5),
     Stage(3.0, 14, 2, 1.5, 0.5),
