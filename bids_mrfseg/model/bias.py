@@ -13,7 +13,8 @@ from numpy.polynomial.legendre import legvander
 from bids_mrfseg.kernels import kernel, over_ranges
 from bids_mrfseg.model.lattice import Lattice
 from bids_mrfseg.model.mixture import Mixture
-from bids_mrfseg.model.sweep import Sites, exp32
+from bids_mrfseg.model.sweep import Sites
+from bids_mrfseg.model.vectors import exp32
 
 _LOG_LIMIT = np.float32(3)
 # Precision of a prior on each coefficient: nothing beside a brain, but it holds a sliver still.

@@ -9,7 +9,7 @@ from itertools import product
 import numpy as np
 
 from bids_mrfseg.kernels import kernel, over_ranges
-from bids_mrfseg.model.sweep import exp32
+from bids_mrfseg.model.vectors import exp32
 
 # Lengths are in units of the voxel's shortest side.
 _BLUR = 0.55

@@ -4,12 +4,12 @@ Sites go through in blocks that stay in the first-level cache, so that every loo
 gathers the neighbours is a plain loop over a row, which the compiler turns into vector code.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from bids_mrfseg.kernels import inline, kernel
+from bids_mrfseg.model.vectors import add, combine, exp32, fill, log32
 
 OBSERVE, MEAN_FIELD, ICM, GIBBS = range(4)
 
@@ -63,15 +63,24 @@ def blank_state(sites: int, classes: int) -> np.ndarray:
 
 
 @inline
-def exp32(x: np.float32) -> np.float32:
-    """exp to 6 digits, in operations that have vector instructions. It never goes subnormal."""
-    x = x if x > np.float32(-60) else np.float32(-60)
-    power = x * np.float32(1.4426950408889634)
-    whole = np.floor(power + _HALF)
-    r = (power - whole) * np.float32(0.6931471805599453)
-    series = np.float32(1 / 24) + r * (np.float32(1 / 120) + r * np.float32(1 / 720))
-    series = _ONE + r * (_ONE + r * (_HALF + r * (np.float32(1 / 6) + r * series)))
-    return series * np.int32((np.int32(whole) + 127) << 23).view(np.float32)
+def _gather(
+    shares: np.ndarray,
+    width: np.uint64,
+    neighbours: np.ndarray,
+    i: int,
+    begin: np.uint64,
+    end: np.uint64,
+    weights: np.ndarray,
+    edges: np.ndarray | None,
+) -> tuple[np.float32, np.float32, np.float32]:
+    a = b = c = _ZERO
+    for d in range(begin, end):
+        weight = weights[d] if edges is None else weights[d] * edges[i, d]
+        at = np.uint64(neighbours[i, d]) * width
+        a += weight * shares[at]
+        b += weight * shares[at + np.uint64(1)]
+        c += weight * shares[at + np.uint64(2)]
+    return a, b, c
 
 
 @kernel
@@ -80,44 +89,36 @@ def count_neighbours(
 ) -> None:
     """Fill `counts[group, class, :size]` with the weighted shares of the sites' neighbours."""
     neighbours, edges, weights = sites.neighbours[first:], sites.edges[first:], mrf.weights
-    weighted = len(edges) > 0
-    begin = np.uint64(0)
-    for group in range(len(mrf.group_ends)):
-        end = np.uint64(mrf.group_ends[group])
-        for three in range(state.shape[1] // 3):
-            k = 3 * three
-            for i in range(size):
-                a = b = c = _ZERO
-                d = begin
-                while d < end:
-                    weight = weights[d] * edges[i, d] if weighted else weights[d]
-                    other = neighbours[i, d]
-                    a += weight * state[other, k]
-                    b += weight * state[other, k + 1]
-                    c += weight * state[other, k + 2]
-                    d += np.uint64(1)
-                counts[group, k, i], counts[group, k + 1, i], counts[group, k + 2, i] = a, b, c
-        begin = end
-
-
-@inline
-def _fill(row: np.ndarray, value: np.float32, size: int) -> None:
-    for i in range(size):
-        row[i] = value
-
-
-@inline
-def _add(row: np.ndarray, factor: np.float32, other: np.ndarray, size: int) -> None:
-    if factor != 0:
-        for i in range(size):
-            row[i] += factor * other[i]
+    width = np.uint64(state.shape[1])
+    for three in range(state.shape[1] // 3):
+        shares = state.reshape(-1)[3 * three :]
+        begin = np.uint64(0)
+        for group in range(len(mrf.group_ends)):
+            end, k = np.uint64(mrf.group_ends[group]), 3 * three
+            a, b, c = counts[group, k], counts[group, k + 1], counts[group, k + 2]
+            if len(edges):
+                for i in range(size):
+                    a[i], b[i], c[i] = _gather(
+                        shares, width, neighbours, i, begin, end, weights, edges
+                    )
+            elif end - begin == 6 and begin == 0:  # the commonest case, for the compiler to unroll
+                for i in range(size):
+                    a[i], b[i], c[i] = _gather(
+                        shares, width, neighbours, i, np.uint64(0), np.uint64(6), weights, None
+                    )
+            else:
+                for i in range(size):
+                    a[i], b[i], c[i] = _gather(
+                        shares, width, neighbours, i, begin, end, weights, None
+                    )
+            begin = end
 
 
 @kernel
 def _normalise(
     score: np.ndarray, sharpness: np.float32, top: np.ndarray, total: np.ndarray, size: int
 ) -> None:
-    """Turn log scores into shares. The log of their sum is `top + log(total)`."""
+    """Turn log scores into shares. The log of their sum is `top - log(total)`."""
     for i in range(size):
         top[i], total[i] = score[0, i], _ZERO
     for c in range(1, len(score)):
@@ -128,9 +129,11 @@ def _normalise(
             share = exp32((score[c, i] - top[i]) * sharpness)
             score[c, i] = share
             total[i] += share
+    for i in range(size):
+        total[i] = _ONE / total[i]
     for c in range(len(score)):
         for i in range(size):
-            score[c, i] /= total[i]
+            score[c, i] *= total[i]
 
 
 @kernel
@@ -152,7 +155,7 @@ def _log_likelihood(
             for i in range(size):
                 shifted[i] = t1w[i]
             for k in range(len(sites.shifts)):
-                _add(shifted, -mixture.membership[c, k], sites.shifts[k, first:], size)
+                add(shifted, -mixture.membership[c, k], sites.shifts[k, first:], size)
             t1w = shifted
         mean, scale = mixture.means[c, 0], mixture.whitening[c, 0, 0]
         own, added = mixture.constants[c, 0], mixture.constants[c, 1]
@@ -160,7 +163,7 @@ def _log_likelihood(
             z = (t1w[i] - mean) * scale
             score[c, i] = z * z
         for a in range(1, channels):
-            _fill(residual, _ZERO, size)
+            fill(residual, _ZERO, size)
             for b in range(a + 1):
                 values = sites.values[b, first:] if b else t1w
                 mean, scale = mixture.means[c, b], mixture.whitening[c, a, b]
@@ -172,16 +175,16 @@ def _log_likelihood(
             for i in range(size):
                 shape = nu + _ONE + complete[i] * np.float32(channels - 1)
                 pull[c, i] = shape / (nu + score[c, i])
-                score[c, i] = shape * math.log(_ONE + score[c, i] / nu)
+                score[c, i] = shape * log32(_ONE + score[c, i] / nu)
         for i in range(size):
             score[c, i] = own - _HALF * score[c, i]
         if channels > 1:
-            _add(score[c], added, complete, size)
+            add(score[c], added, complete, size)
         if mixture.rayleigh[c]:
             for a in range(channels):
                 for i in range(size):
                     if a == 0 or complete[i] > 0:
-                        score[c, i] += math.log(sites.values[a, first + i] + np.float32(1e-3))
+                        score[c, i] += log32(sites.values[a, first + i] + np.float32(1e-3))
 
 
 @kernel
@@ -221,26 +224,25 @@ def _accumulate(
 
 
 @kernel
-def _store(
-    size: int, posterior: np.ndarray, mode: int, chance: np.ndarray, state: np.ndarray
+def _harden(
+    size: int, posterior: np.ndarray, chance: np.ndarray, best: np.ndarray, label: np.ndarray
 ) -> None:
-    classes = len(posterior)
-    if mode == MEAN_FIELD:
-        for k in range(classes):
-            for i in range(size):
-                state[i, k] = posterior[k, i]
-        return
+    """Give each site wholly to its likeliest class, or to one drawn by `chance` if there is any."""
     for i in range(size):
-        label, best = 0, posterior[0, i]
-        for k in range(1, classes):
-            if mode == ICM:
-                label = k if posterior[k, i] > best else label
-                best = posterior[k, i] if posterior[k, i] > best else best
-            else:
-                label = k if chance[i] >= best else label
-                best += posterior[k, i]
-        for k in range(classes):
-            state[i, k] = _ONE if k == label else _ZERO
+        best[i], label[i] = posterior[0, i], _ZERO
+    for k in range(1, len(posterior)):
+        own = np.float32(k)
+        if len(chance):
+            for i in range(size):
+                label[i] = own if chance[i] >= best[i] else label[i]
+                best[i] += posterior[k, i]
+        else:
+            for i in range(size):
+                old, new, was = best[i], posterior[k, i], label[i]
+                label[i], best[i] = own if new > old else was, new if new > old else old
+    for k in range(len(posterior)):
+        for i in range(size):
+            posterior[k, i] = _ONE if label[i] == np.float32(k) else _ZERO
 
 
 @kernel
@@ -271,40 +273,53 @@ def visit(
     pull = np.empty((components, _BLOCK), np.float32)
     scratch = np.empty((2, _BLOCK), np.float32)
     top, total = scratch[0], scratch[1]
+    members = np.empty((classes, components), np.float32)
     for c in range(components):
-        _fill(pull[c], _ONE, len(top))
+        fill(pull[c], _ONE, len(top))
+        for k in range(classes):
+            members[k, c] = mixture.membership[c, k]
 
     for first in range(start, stop, _BLOCK):
         size = min(_BLOCK, stop - first)
         count_neighbours(first, size, sites, mrf, state, counts)
         _log_likelihood(first, size, sites, mixture, score, pull, top)
         for k in range(classes):
-            _fill(by_class[k], mrf.unary[k], size)
-            if len(sites.log_prior):
-                _add(by_class[k], _ONE, sites.log_prior[k, first:], size)
             for group in range(len(counts)):
-                for j in range(classes):
-                    _add(by_class[k], mrf.coupling[group, k, j], counts[group, j], size)
-            for c in range(components):
-                _add(score[c], mixture.membership[c, k], by_class[k], size)
+                combine(
+                    by_class[k],
+                    mrf.unary[k],
+                    group > 0,
+                    mrf.coupling[group, k],
+                    counts[group],
+                    size,
+                )
+            if not len(counts):
+                fill(by_class[k], mrf.unary[k], size)
+            if len(sites.log_prior):
+                add(by_class[k], _ONE, sites.log_prior[k, first:], size)
+        for c in range(components):
+            combine(score[c], _ZERO, True, mixture.membership[c], by_class, size)
         _normalise(score, mixture.sharpness, top, total, size)
 
         if mode == OBSERVE:
             for i in range(size):
-                evidence[first + i] = top[i] + math.log(total[i])
+                evidence[np.uint64(first + i)] = top[i] - log32(total[i])
             for c in range(components):
-                _fill(prior[c], mixture.constants[c, 2], size)
-                for k in range(classes):
-                    _add(prior[c], mixture.membership[c, k], by_class[k], size)
+                combine(
+                    prior[c], mixture.constants[c, 2], False, mixture.membership[c], by_class, size
+                )
                 for i in range(size):
-                    shares[c, first + i] = score[c, i]
+                    shares[c, np.uint64(first + i)] = score[c, i]
             _normalise(prior, _ONE, top, total, size)
             for i in range(size):
-                evidence[first + i] -= top[i] + math.log(total[i])
+                evidence[np.uint64(first + i)] -= top[i] - log32(total[i])
         else:
             for k in range(classes):
-                _fill(by_class[k], _ZERO, size)
-                for c in range(components):
-                    _add(by_class[k], mixture.membership[c, k], score[c], size)
-            _store(size, by_class, mode, chance[first:], state[first:])
+                combine(by_class[k], _ZERO, False, members[k], score, size)
+            if mode != MEAN_FIELD:
+                _harden(size, by_class, chance[first:], top, total)
+            rows = state[first:]
+            for k in range(classes):
+                for i in range(size):
+                    rows[i, k] = by_class[k, i]
         _accumulate(first, size, sites, score, pull, top, sums)
