@@ -54,7 +54,8 @@ def read_text(path: Path | str) -> str:
         # Byte by byte, since a UTF-8 file may have had one line added in the other encoding.
         escaped = content.decode("utf-8", errors="surrogateescape")
         text = re.sub("[\udc80-\udcff]", _as_windows, escaped)
-    return re.sub(r"\r+\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
+    text = text.lstrip("\ufeff").rstrip("\x1a")
+    return re.sub(r"\r+\n?", "\n", text) if "\r" in text else text
 
 
 def _as_windows(escape: re.Match[str]) -> str:
@@ -170,6 +171,8 @@ def write_json(path: Path, content: Mapping[str, Any]) -> None:
 
 def plain(value: Any) -> Any:
     """The value as it would come back from a JSON file."""
+    if value is None or type(value) in (str, int, bool):
+        return value
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, Mapping):

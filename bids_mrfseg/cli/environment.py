@@ -1,5 +1,6 @@
 """What the libraries need to find as they are imported: thread limits, and places to write."""
 
+import hashlib
 import os
 import shutil
 import stat
@@ -62,9 +63,7 @@ def kernel_cache(stack: ExitStack) -> Path | None:
         if any(place.is_absolute() and _is_writable(place) for place in places):
             return None
     cache = _own_temporary_folder() or Path(stack.enter_context(tempfile.TemporaryDirectory()))
-    if given:
-        _copy_missing(Path(given), cache)
-    return cache
+    return _copy_of(Path(given), cache) if given else cache
 
 
 def _is_writable(folder: Path) -> bool:
@@ -87,13 +86,18 @@ def _own_temporary_folder() -> Path | None:
     return None
 
 
-def _copy_missing(source: Path, cache: Path) -> None:
-    """Copy each package's kernels as a whole, since an index is true only of its own files."""
-    for package in source.glob("*/"):
-        if not (cache / package.name).exists():
+def _copy_of(source: Path, cache: Path) -> Path:
+    """A copy named by its content, so that an upgraded image never meets the old one's kernels."""
+    files = sorted(source.glob("*/*.nb[ic]"))
+    with suppress(OSError):
+        copy = cache / hashlib.sha256(b"".join(map(Path.read_bytes, files))).hexdigest()[:16]
+        if not copy.exists():
+            # Made aside and then renamed: of several jobs that start at once, the first wins.
             with suppress(OSError), tempfile.TemporaryDirectory(dir=cache) as aside:
-                copy = Path(aside, package.name)
-                copy.mkdir()
-                for file in package.glob("*.nb[ic]"):
-                    shutil.copyfile(file, copy / file.name)
-                copy.rename(cache / package.name)
+                for file in files:
+                    target = Path(aside, "copy", file.relative_to(source))
+                    target.parent.mkdir(parents=True, exist_ok=True)
+                    shutil.copyfile(file, target)
+                Path(aside, "copy").rename(copy)
+        return copy
+    return cache

@@ -109,6 +109,7 @@ def _selection(arguments: argparse.Namespace) -> Selection:
         filter_file=arguments.bids_filter_file,
         database=database,
         validate=not arguments.skip_bids_validation,
+        validate_names=segments,  # the group's table lists a badly named scan as not run
         channels=[name for name in CHANNELS if segments and name in (arguments.channels or ())],
         derivatives=(segments and arguments.derivatives) or (),
     )

@@ -34,6 +34,7 @@ class Selection:
     filter_file: Path | None = None
     database: Path | None = None
     validate: bool = True
+    validate_names: bool = True
     channels: Sequence[str] = ()
     derivatives: Sequence[Path] = ()
 
@@ -172,7 +173,11 @@ def _check_name(image: _Image, twins: list[_Image], selection: Selection) -> Non
     # Never skipped: such a scan would take the name of another subject's results.
     if image.stem.split("_")[0] != image.path.parts[0]:
         raise InvalidBidsError(f"{path} does not begin with {image.path.parts[0]}_. Rename it.")
-    if selection.validate and not _validator().is_bids(f"/{image.path}"):
+    if (
+        selection.validate
+        and selection.validate_names
+        and not _validator().is_bids(f"/{image.path}")
+    ):
         raise InvalidBidsError(f"{path} is not a valid BIDS name. Rename it, {_OR_SKIP}.")
     if twins:
         raise UsageError(

@@ -100,7 +100,7 @@ def is_finished(job: Job) -> bool:
 
 
 @contextmanager
-def locked(job: Job) -> Iterator[None]:
+def locked(job: Job, wait: bool = True) -> Iterator[None]:
     """Keep other runs off this scan. The lock is on its log, and ends with the process."""
     log = job.outputs.log
     try:
@@ -112,6 +112,8 @@ def locked(job: Job) -> Iterator[None]:
         try:
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
+            if not wait:
+                raise
             logger.warning("%s: waiting for another run that is working on it", job.scan.stem)
             fcntl.flock(file, fcntl.LOCK_EX)
         except OSError:

@@ -122,7 +122,8 @@ def _clear_up(each: _Running, what_happened: str, work_dir: Path) -> Outcome:
     job = each.job
     failure = Failure(f"The work on {job.scan.t1w} {what_happened}", each.stage or "check")
     if each.stage:
-        with suppress(MrfsegError), lifecycle.locked(job):
+        # If another run has taken the scan over, its files are not ours to clear.
+        with suppress(MrfsegError, BlockingIOError), lifecycle.locked(job, wait=False):
             shutil.rmtree(work_folder([job], work_dir), ignore_errors=True)
             return lifecycle.conclude(job, failure)
     return Outcome(job.scan.stem, failure)

@@ -115,8 +115,10 @@ def test_a_kernel_cache_that_cannot_be_written_is_copied_to_a_private_one(tmp_pa
         cache = kernel_cache(stack)
         assert (cache / "model_1/sweep.nbi").read_text() == "index"
         assert kernel_cache(stack) == cache
-        cache.chmod(0o777)
-        assert kernel_cache(stack) != cache
+        (given / "model_1/sweep.nbi").write_text("upgraded")
+        assert (kernel_cache(stack) / "model_1/sweep.nbi").read_text() == "upgraded"
+        cache.parent.chmod(0o777)
+        assert kernel_cache(stack).parent != cache.parent
 
 
 def test_with_no_temporary_folder_a_hidden_one_is_made_and_removed(tmp_path, monkeypatch):
