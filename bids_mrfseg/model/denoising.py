@@ -29,7 +29,8 @@ def denoise(
     """
     noise = np.array([noise_level(*pair, spacing) for pair in zip(images, known, strict=True)])
     sides = np.array(spacing) / min(spacing)
-    widths = _TOLERANCE * np.maximum(noise, 1e-4) * np.sqrt(len(noise))
+    # Each channel adds its noise to a difference, but seldom the same edges.
+    widths = _TOLERANCE * np.maximum(noise, 1e-4) * len(noise) ** 0.25
     guide = np.stack([_blurred(*pair, sides) for pair in zip(images, widths, strict=True)])
 
     strides = np.array(known[0].strides)

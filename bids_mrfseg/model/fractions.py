@@ -7,7 +7,7 @@ import numpy as np
 from bids_mrfseg.model.field import no_field
 from bids_mrfseg.model.interior import Extremes
 from bids_mrfseg.model.loop import Estimate
-from bids_mrfseg.model.mixture import Mixture
+from bids_mrfseg.model.mixture import Mixture, weighted_sums
 from bids_mrfseg.model.partial_volume import MixedClasses, with_mixed_classes
 from bids_mrfseg.model.problem import Problem
 from bids_mrfseg.model.spec import Model
@@ -25,9 +25,13 @@ def set_up_fractions(
     voxels: Voxels,
     pure: Mixture,
     extremes: Extremes,
+    interior: np.ndarray,
     rng: np.random.Generator,
 ) -> tuple[Voxels, Mixture, dict[str, float]]:
     """The voxels with their local levels and priors, the mixed classes, and the levels by name."""
+    if model.cerebellum == "levels" and problem.cerebellum is not None:
+        above = ~problem.cerebellum.ravel()[voxels.lattice.flat[voxels.chosen]]
+        pure = pure.refit(weighted_sums(voxels.sample.sites, interior[:, voxels.chosen] & above))
     pure = _with_typical_csf(pure, voxels)
     local = _local_model(problem, model, voxels, pure, extremes)
     # Beyond the outer means there is nothing to mix, and only the wider Gaussian would win.

@@ -75,7 +75,7 @@ def fit_interior(
     """Fit the means and the bias to the sample's interior voxels, trimming anew as they move.
 
     `eligible` is (classes, sites): where each class may be measured. `log_prior` is the sample's,
-    or empty. Corrects the voxels for the bias, and returns also which of them are interior.
+    or empty. Corrects the voxels for the bias, and returns also their interior classes.
     """
     sample, values = voxels.sample, voxels.sample.sites.values[0]
     few_extremes, few_eligible = extremes[voxels.chosen], eligible[:, voxels.chosen]
@@ -100,4 +100,4 @@ def fit_interior(
     if estimate.bias is not None:
         voxels.correct(estimate.bias)
     inside = extremes.interior(voxels.whole.sites.values[0], estimate.mixture.class_means)
-    return replace(estimate, converged=bool(moved < 4 * _SETTLED)), (inside & eligible).any(axis=0)
+    return replace(estimate, converged=bool(moved < 4 * _SETTLED)), inside & eligible

@@ -18,6 +18,7 @@ _TISSUES = len(Tissue)
 _PAIRS = ((Tissue.GM, Tissue.WM), (Tissue.GM, Tissue.CSF), (Tissue.WM, Tissue.CSF))
 # WM and CSF can mix to the brightness of GM, so their mix is rare unless GM is ruled out.
 _RARITY = np.repeat([1, 1, 0.03], _STEPS)
+_DISAGREEMENT = 0.15  # between channels on where an edge lies, in squared steps
 _FIRST_MIXED_WEIGHT = 0.3  # of a pure tissue's
 
 
@@ -52,6 +53,13 @@ def with_mixed_classes(pure: Mixture) -> MixedClasses:
     # A step stands for the proportions between its neighbours: a triangle, of this variance.
     gaps = np.array([(a - b) @ pure.means for a, b in pairs]).repeat(_STEPS, axis=0) * steps[0]
     covariances[_TISSUES:] += gaps[:, :, None] * gaps[:, None, :] / 6
+    # A pure tissue much narrower than a step would lose its noisier voxels to the first step.
+    for covariance, gap in zip(covariances, gaps[[0, 0, _STEPS]], strict=False):
+        covariance += np.outer(gap, gap) * max(
+            1 / 12 - covariance[0, 0] / max(gap[0] ** 2, 1e-12), 0
+        )
+    if (channels := gaps.shape[1]) > 1:
+        covariances[_TISSUES:] += np.eye(channels) * _DISAGREEMENT * np.square(gaps[0]).sum()
     weights = _weights(_FIRST_MIXED_WEIGHT / _STEPS)
     return MixedClasses(shares, weights, shares @ pure.means, covariances)
 

@@ -76,13 +76,13 @@ def set_up(
         extremes = find_extremes(voxels.whole.raw[0], lattice)
         eligible = _eligible(problem, model, tissues).take(lattice.order, axis=1)
         full_prior = voxels.sample.sites.log_prior / np.float32(model.atlas_weight or 1)
-        estimate, kept = fit_interior(voxels, estimate, extremes, eligible, full_prior, rng)
+        estimate, interior = fit_interior(voxels, estimate, extremes, eligible, full_prior, rng)
         if model.partial_volume == "mixed":
             voxels, mixed, levels = set_up_fractions(
-                problem, model, voxels, estimate.mixture, extremes, rng
+                problem, model, voxels, estimate.mixture, extremes, interior, rng
             )
             estimate = replace(estimate, mixture=mixed)
-        voxels = voxels.with_sites(trusted=kept.astype(np.float32))
+        voxels = voxels.with_sites(trusted=interior.any(axis=0).astype(np.float32))
     elif estimate.bias is not None:
         voxels.correct(estimate.bias)
     estimate = _with_intensity_model(model, voxels, estimate, rng)
