@@ -62,9 +62,7 @@ def find_brain(
 
     final, expected = registration, depth > -1
     if mask is None:
-        held = (
-            wrap_in_fluid(image, tissue, cavity, spacing) if registration.t1_weighted else expected
-        )
+        held = wrap_in_fluid(image, tissue, cavity) if registration.t1_weighted else expected
         # A cut that found no brain is flagged below; the atlas then gives something to look at.
         found = Volume(held if 2 * held.sum() > expected.sum() else expected, scan.affine)
         mask = regrid(found, t1w.affine, t1w.data.shape, outside=0) > 0.5

@@ -16,7 +16,7 @@ from bids_mrfseg.tissue import Region
 from bids_mrfseg.volume import Volume
 
 _BAND_MM = 3.0
-_LEAST_FIT = 0.55
+_LEAST_FIT = 0.6
 _LEAST_GIVEN_OVERLAP = 0.7
 _LINK = 3.0
 _PULL_PER_MM = 0.3

@@ -8,8 +8,8 @@ from bids_mrfseg.anatomy.template import brain_grid, template_cerebellum, templa
 from bids_mrfseg.flags import Flag
 from bids_mrfseg.volume import Volume, bounding_box
 
-_LEAST_AFFINE_FIT = 0.45
-_LEAST_WARP_FIT = 0.6
+_LEAST_AFFINE_FIT = 0.4
+_LEAST_WARP_FIT = 0.68
 _SCALES = (0.55, 1.25)
 _MOST_ELONGATION = 1.4
 _LEAST_MASK_FIT = 0.85

@@ -25,6 +25,7 @@ class Levelled:
     data: np.ndarray
     csf: float
     gm: float
+    darkest: float  # of the CSF within the brain; bone and air are darker
 
     @cached_property
     def greyness(self) -> np.ndarray:
@@ -37,7 +38,7 @@ def level(scan: Volume, registration: Registration, brain: np.ndarray) -> Levell
     coarse = every(scan, _SAMPLE_MM)
     chosen = brain[lattice(scan, _SAMPLE_MM)] & (coarse.data > 0)
     if np.count_nonzero(chosen) < 10 * len(_POWERS):
-        return Levelled(scan.data / np.float32(scan.data.max() or 1), 0.25, 0.7)
+        return Levelled(scan.data / np.float32(scan.data.max() or 1), 0.25, 0.7, 0.2)
 
     atlas = load_atlas()
     gm, wm = (template_on_grid(m, registration, coarse)[chosen] / 255 for m in (atlas.gm, atlas.wm))
@@ -54,8 +55,9 @@ def level(scan: Volume, registration: Registration, brain: np.ndarray) -> Levell
     log_bias = np.einsum("q,qxyz->xyz", coefficients, basis)
     log_bias = log_bias.clip(log_bias[chosen].min() - 0.05, log_bias[chosen].max() + 0.05)
     gain = regrid(Volume(np.exp(-log_bias), coarse.affine), scan.affine, scan.data.shape)
-    data = gain * scan.data
-    return Levelled(_denoise(data, brain, scan.spacing), csf, grey)
+    data = _denoise(gain * scan.data, brain, scan.spacing)
+    darkest = np.percentile(data[lattice(scan, _SAMPLE_MM)][chosen], 0.5)
+    return Levelled(data, csf, grey, float(max(darkest, 0.02)))
 
 
 def _fit_bias(

@@ -29,7 +29,6 @@ _RIM_GREYNESS = 0.8
 _CORE_MM = 8.0  # the atlas is trusted this deep, and nowhere nearer its surface
 _FARTHEST_MM = 10.0
 _CORTEX_MM = 4.0
-_NEIGHBOUR_MM = 1.2
 _CLOSING_MM = 8.0
 _FLUID_MM = 3.0
 _SKULL_GRID_MM = 2.2
@@ -46,7 +45,7 @@ def find_tissue(image: Levelled, depth: np.ndarray, spacing: np.ndarray) -> np.n
     bright = (grey > TISSUE_GREYNESS) & (depth > -_FARTHEST_MM)
     core = depth > _CORE_MM
     white = (image.data > (1 + image.gm) / 2) & (image.data < 1.2) & (depth > 3 - _FARTHEST_MM)
-    white = connected_to(erode(white, spacing, _NEIGHBOUR_MM), core)
+    white = connected_to(erode(white, spacing, 1.3 * spacing.min()), core)
     free = bright & ~core & ~(white & (depth > 2))
     lattice = Lattice(free, bright, _cohesion(grey, spacing) * bright, spacing)
 
@@ -81,10 +80,10 @@ def find_cavity(
 
     if stripped:
         return rounded(hull, 2.0, 0.2)
-    above_bone = (image.data / np.float32(image.csf) - 0.8) / 0.3
+    above_bone = (image.data / np.float32(image.darkest) - 0.8) / 0.3
     fluid = np.minimum(above_bone, (_FLUID_GREYNESS - image.greyness) / 0.15).clip(-1, 1)
     # The voxels on the cortex are part CSF, however bright.
-    fluid[dilate(tissue, spacing, _NEIGHBOUR_MM) & (image.greyness > 0)] = 0.5
+    fluid[_with_neighbours(tissue) & (above_bone > 0.5)] = 0.5
     away = distance_to(hull, steps, _FARTHEST_MM + 2)
     free = ~hull & (away < _FARTHEST_MM + 2)
     gain = 0.5 * coarsen(Volume(fluid, fine), _SKULL_GRID_MM).data[free]
@@ -94,13 +93,16 @@ def find_cavity(
     return rounded(cavity, 1.0, 0.5)
 
 
-def wrap_in_fluid(
-    image: Levelled, tissue: np.ndarray, cavity: np.ndarray, spacing: np.ndarray
-) -> np.ndarray:
+def wrap_in_fluid(image: Levelled, tissue: np.ndarray, cavity: np.ndarray) -> np.ndarray:
     """The tissue, its partly filled rim and the cavity's CSF, but nothing else as bright as GM."""
     grey = image.greyness
-    rim = dilate(tissue, spacing, _NEIGHBOUR_MM) & (grey > 0.1) & (grey < _RIM_GREYNESS)
+    rim = _with_neighbours(tissue) & (grey > 0.1) & (grey < _RIM_GREYNESS)
     return fill_holes(connected_to(tissue | rim | (cavity & (grey < _FLUID_GREYNESS)), tissue))
+
+
+def _with_neighbours(mask: np.ndarray) -> np.ndarray:
+    """Partial volume reaches one voxel, whatever its size."""
+    return dilate(mask, 1, 1)
 
 
 def _cohesion(grey: np.ndarray, spacing: np.ndarray) -> np.ndarray:

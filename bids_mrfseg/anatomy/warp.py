@@ -66,7 +66,9 @@ def fit_warp(
         float(correlation[part].mean()) if part.any() else 0.0
         for part in (judged, judged & template_cerebellum(spacing))
     )
-    return _respace(field, spacing, FIELD_SPACING), brain, cerebellum
+    # ITK interpolates a field linearly and nitransforms by cubics; they agree on a smooth one.
+    field = smooth(_respace(field, spacing, FIELD_SPACING), 0.8)
+    return field, brain, cerebellum
 
 
 def invert(field: np.ndarray, precise: bool) -> np.ndarray:

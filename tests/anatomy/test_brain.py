@@ -1,0 +1,100 @@
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from benchmarks.hard_heads import HARDENINGS
+from benchmarks.scoring import dice
+from bids_mrfseg.anatomy.brain import find_brain
+from bids_mrfseg.anatomy.interpolation import regrid
+from bids_mrfseg.anatomy.registration import register
+from bids_mrfseg.anatomy.synthetic import synthetic_head
+from bids_mrfseg.tissue import Tissue
+from bids_mrfseg.volume import Volume
+
+
+def masked(t1w, **given):
+    return find_brain(t1w, register(t1w, **given), **given)
+
+
+def flags(brain):
+    return {flag.name for flag in brain.flags + brain.registration.flags}
+
+
+def assert_holds_the_brain(mask, head):
+    assert dice(mask, head.mask) > 0.955
+    assert mask[np.isin(head.labels, (Tissue.GM, Tissue.WM))].mean() > 0.995
+    far = ndimage.distance_transform_edt(~head.mask, head.t1w.spacing) > 3
+    assert np.sum(mask & far) * head.t1w.voxel_ml < 5
+
+
+def test_a_small_biased_head(child, child_brain):
+    assert_holds_the_brain(child_brain.mask, child)
+    true_ml = child.mask.sum() * child.t1w.voxel_ml
+    assert child_brain.intracranial_ml == pytest.approx(
+        true_ml, rel=0.05
+    )  # the CSF is under a voxel wide
+    assert not flags(child_brain)
+
+
+def test_a_coarse_atrophied_head():
+    head = synthetic_head(3.0, atrophy=0.8)
+    brain = masked(head.t1w)
+    assert_holds_the_brain(brain.mask, head)
+    assert not flags(brain)
+
+
+@pytest.mark.parametrize("name", ["cropped", "thin_scalp", "mp2rage"])
+def test_hardened_heads(child, name):
+    hard = HARDENINGS[name](child.t1w, child.mask)
+    brain = masked(hard.t1w)
+    found = Volume(brain.mask, hard.true_affine)
+    assert_holds_the_brain(
+        regrid(found, child.t1w.affine, child.mask.shape, outside=0) > 0.5, child
+    )
+    assert not brain.registration.stripped
+    assert not flags(brain)
+
+
+@pytest.mark.parametrize("background", [0, 7])
+def test_a_stripped_scan_keeps_every_voxel(child, background):
+    data = child.t1w.data * child.mask + np.float32(background)
+    brain = masked(Volume(data, child.t1w.affine))
+    assert brain.registration.stripped
+    np.testing.assert_array_equal(brain.mask, ndimage.binary_fill_holes(child.mask))
+    assert not flags(brain)
+
+
+def test_a_given_mask_is_kept_and_one_without_the_cerebellum_is_flagged(child):
+    given = child.mask & ~child.cerebellum
+    brain = masked(child.t1w, brain_mask=given)
+    np.testing.assert_array_equal(brain.mask, given)
+    assert "cerebellum_cut_off" in flags(brain)
+
+
+def test_a_lesion_at_the_surface_stays_in_the_mask(child):
+    centre = np.argwhere(child.labels == Tissue.WM)[-1]
+    ball = np.linalg.norm(np.moveaxis(np.indices(child.mask.shape), 0, -1) - centre, axis=-1) < 9
+    lesion = ball & child.mask
+    brain = masked(Volume(child.t1w.data * ~lesion, child.t1w.affine), lesion=lesion)
+    assert brain.mask[lesion].all()
+    assert_holds_the_brain(brain.mask, child)
+
+
+@pytest.mark.parametrize(
+    ("kept", "name"), [(slice(25, 48), "slab"), (slice(0, 54), "brain_cut_off")]
+)
+def test_missing_brain_is_flagged(child, kept, name):
+    data = np.zeros_like(child.t1w.data)
+    data[..., kept] = child.t1w.data[..., kept]
+    assert name in flags(masked(Volume(data, child.t1w.affine)))
+
+
+def test_a_t2w_is_recognised_and_still_masked(child):
+    brain = masked(child.t2w)
+    assert "not_t1_weighted" in flags(brain)
+    assert dice(brain.mask, child.mask) > 0.9
+
+
+def test_what_is_no_head_is_flagged():
+    blobs = ndimage.gaussian_filter(np.random.default_rng(0).random((40, 40, 40), np.float32), 1)
+    assert "poor_registration" in flags(masked(Volume(blobs, np.diag([4.0, 4, 4, 1]))))
