@@ -1,6 +1,7 @@
-"""Choosing the scans of a BIDS data set. pybids reads the names, of the selected subjects only."""
+"""Choosing the scans of a BIDS data set. Only the selected subjects are looked at."""
 
 import difflib
+import re
 from collections import defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
@@ -217,21 +218,24 @@ def _existing(prefix: str, asked: Sequence[str], present: Collection[str], where
 
 
 def _parse(relative: str) -> _Image:
-    from bids.layout import parse_file_entities
-
     path = PurePosixPath(relative)
-    entities = parse_file_entities(f"/anat/{path.name}", entities=_known_entities().values())
+    text = f"/anat/{path.name}"
+    matches = ((name, pattern.search(text)) for name, pattern in _known_entities().items())
+    entities = {name: match[1] for name, match in matches if match}
     entities["subject"] = path.parts[0].removeprefix("sub-")  # pybids stops at an odd character
     if path.parts[1].startswith("ses-"):
         entities.setdefault("session", path.parts[1].removeprefix("ses-"))
-    return _Image(path, {name: str(value) for name, value in entities.items()})
+    return _Image(path, entities)
 
 
 @cache
-def _known_entities() -> dict[str, Any]:
+def _known_entities() -> dict[str, re.Pattern[str]]:
+    """pybids's patterns. Its own parser builds a database row for each name, which is slow."""
     from bids.layout import Config
 
-    return dict(Config.load("bids").entities)
+    return {
+        name: re.compile(entity.pattern) for name, entity in Config.load("bids").entities.items()
+    }
 
 
 @cache
