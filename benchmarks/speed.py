@@ -50,11 +50,9 @@ class Race:
     scratch: Path
 
     def head(self) -> None:
-        print(f"| whole head | {self._warm.seconds:.1f} s, {self._warm.peak_gb:.2f} GB | | |")
-        record = json.loads((self.scratch / "out/logs/sub-0.json").read_text())
-        print(
-            "| by stage |", ", ".join(f"{k} {v:.1f}" for k, v in record["Seconds"].items()), "| | |"
-        )
+        _figure("whole head", f"{self._warm.seconds:.1f} s, {self._warm.peak_gb:.2f} GB")
+        seconds = json.loads((self.scratch / "out/logs/sub-0.json").read_text())["Seconds"]
+        _figure("by stage", ", ".join(f"{stage} {s:.1f}" for stage, s in seconds.items()))
 
     def head_peer(self) -> None:
         if self.peers:
@@ -69,24 +67,19 @@ class Race:
 
     def first_run(self) -> None:
         cold = self._run([self.data / HEAD], NUMBA_CACHE_DIR=str(self.scratch / "no kernels"))
-        print(
-            f"| first run | {cold.seconds:.1f} s, {cold.seconds - self._warm.seconds:.1f} s more | | |"
-        )
+        _figure("first run", f"{cold.seconds - self._warm.seconds:.1f} s more")
 
     def large(self) -> None:
         path = self.scratch / "large.nii.gz"
         _write_finer(read_scan(self.data / HEAD).volume, path)
         cost, warm = self._run([path]), self._warm
-        ratios = f"{cost.seconds / warm.seconds:.1f} and {cost.peak_gb / warm.peak_gb:.1f}"
-        print(
-            f"| {_MORE_VOXELS} times the voxels | {cost.seconds:.0f} s, {cost.peak_gb:.1f} GB | | {ratios} |"
-        )
+        work = f"{_MORE_VOXELS} times the voxels, beside the plain head"
+        _row(work, cost.seconds, warm.seconds)
+        _row(work, cost.peak_gb, warm.peak_gb, "GB")
 
     def help(self) -> None:
         for flag in ("--help", "--version"):
-            print(
-                f"| {flag} | {median(cost_of([_PROGRAM, flag]).seconds for _ in range(5)):.2f} s | | |"
-            )
+            _figure(flag, f"{median(cost_of([_PROGRAM, flag]).seconds for _ in range(5)):.2f} s")
 
     def segment(self) -> None:
         case, settings = find_cases(self.data / "oasis")[0], Settings(Model())
@@ -161,8 +154,12 @@ def main() -> None:
             sys.stdout.flush()
 
 
-def _row(work: str, ours: float, other: float) -> None:
-    print(f"| {work} | {ours:.3g} s | {other:.3g} s | {other / ours:.2f} |")
+def _figure(work: str, ours: str) -> None:
+    print(f"| {work} | {ours} | | |")
+
+
+def _row(work: str, ours: float, other: float, unit: str = "s") -> None:
+    print(f"| {work} | {ours:.3g} {unit} | {other:.3g} {unit} | {other / ours:.2f} |")
 
 
 def _write_finer(head: Volume, path: Path) -> None:

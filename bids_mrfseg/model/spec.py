@@ -119,7 +119,7 @@ _PLAIN: dict[str, Any] = {
     "partial_volume": "none",
     "deep_structures": False,
     "denoise": False,
-    "max_iterations": 100,
+    "max_iterations": 300,
     "tolerance": 5e-4,
 }
 _POTTS = _PLAIN | {"neighbours": 6, "alpha": "none", "inference": "icm", "beta": "pseudolikelihood"}
