@@ -48,8 +48,8 @@ def score_head(case: Case, head: HardHead, tissues: bool) -> tuple[Scores, list[
 
     def segmented(brain: Brain, cerebellum: np.ndarray) -> np.ndarray:
         labels = segment(head.t1w, brain, cerebellum)
-        shares = [share(labels == tissue) for tissue in Tissue]
-        return np.argmax([1 - sum(shares), *shares], axis=0)
+        shares = np.array([share(labels == tissue) for tissue in Tissue])
+        return (shares.argmax(axis=0) + 1) * (shares.sum(axis=0) > 0.5)
 
     started = time.process_time()
     brain, cerebellum, flags = find_masks(head.t1w, None)

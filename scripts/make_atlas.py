@@ -95,7 +95,8 @@ def main() -> None:
     # The template is symmetric, so its left half and midline say everything.
     maps = {name: array[: len(array) // 2 + 1] for name, array in maps.items()}
     maps |= {"cerebra": cerebra, "regions": divide_into_regions(cerebra, wm > 127)}
-    np.savez_compressed(ATLAS_FILE, **{k: np.ascontiguousarray(v) for k, v in maps.items()})
+    maps = {name: np.ascontiguousarray(array) for name, array in maps.items()}
+    np.savez_compressed(ATLAS_FILE, allow_pickle=False, **maps)
 
 
 if __name__ == "__main__":

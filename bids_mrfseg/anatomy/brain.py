@@ -18,9 +18,8 @@ from bids_mrfseg.errors import BadDataError
 from bids_mrfseg.flags import Flag
 from bids_mrfseg.volume import Volume, bounding_box
 
-# In template millimetres.
-_REACH_MM = 10
-_FINEST_MM = 0.85
+_REACH_MM = 10  # of the template, beyond the atlas's brain
+_LEAST_REDUCTION = 1.24  # a smaller one saves too little time to be worth its blur
 _NO_BRAIN = "No brain was found in the T1w. Is it a scan of a head?"
 
 
@@ -45,7 +44,7 @@ def find_brain(
     if mask is None and registration.stripped:
         mask = _what_was_left(t1w, registration)
     # With a mask to hand, only the intracranial volume is sought, which needs no detail.
-    scan, depth = surroundings(t1w, registration, 1.05 if mask is None else 2.0)
+    scan, depth = _surroundings(t1w, registration, 1.05 if mask is None else 2.0)
     spacing = np.array(scan.spacing) / linear_scale(registration.matrix)
     image = level(scan, registration, depth > 2)
 
@@ -74,17 +73,23 @@ def find_brain(
     if lesion is not None and brain_mask is None:
         mask = mask | lesion
 
-    mask_fit = 2 * np.count_nonzero(held & expected) / max(held.sum() + expected.sum(), 1)
+    mask_ml = np.count_nonzero(mask) * t1w.voxel_ml
+    shared_ml, expected_ml = (
+        np.count_nonzero(m) * scan.voxel_ml for m in (held & expected, expected)
+    )
+    mask_fit = 2 * shared_ml / (mask_ml + expected_ml)
     coverage, flags = check_coverage(t1w, mask, final.matrix, linear_scale(final.matrix))
     flags += check_mask(mask_fit, given=brain_mask is not None)
     if final is not registration:
         flags += check_scalp(t1w, mask)
     measures = final.measures | {"mask_fit": float(mask_fit), "coverage": coverage}
-    volume = max(np.count_nonzero(cavity) * scan.voxel_ml, np.count_nonzero(mask) * t1w.voxel_ml)
+    volume = max(np.count_nonzero(cavity) * scan.voxel_ml, mask_ml)
     return Brain(mask, final, float(volume), measures, flags)
 
 
-def surroundings(t1w: Volume, registration: Registration, step: float) -> tuple[Volume, np.ndarray]:
+def _surroundings(
+    t1w: Volume, registration: Registration, step: float
+) -> tuple[Volume, np.ndarray]:
     """The scan round the brain, and each voxel's depth in the atlas's brain.
 
     Voxels much finer than `step` template millimetres are resampled to that size.
@@ -95,7 +100,7 @@ def surroundings(t1w: Volume, registration: Registration, step: float) -> tuple[
     filled = bounding_box(t1w.data[box] > 0, margin=4 * registration.stripped)
     scan = quieten(crop(crop(t1w, box), filled))
     ratio = step * linear_scale(registration.matrix) / np.array(scan.spacing)
-    ratio[ratio * _FINEST_MM < 1.05] = 1
+    ratio[ratio < _LEAST_REDUCTION] = 1
     if ratio.max() > 1:
         shape = np.maximum(np.rint(scan.data.shape / ratio), 1).astype(int)
         ratio = scan.data.shape / shape

@@ -71,7 +71,7 @@ def check_scalp(t1w: Volume, mask: np.ndarray) -> tuple[Flag, ...]:
     covered = dilate(covering, scan.spacing, _THICKEST_SKULL_MM)[1:-1, 1:-1, 1:-1]
     vault = near & ~inside
     vault[..., : int(np.nonzero(inside)[2].mean())] = False  # below, defacing bares the brain
-    bare = np.count_nonzero(vault & ~covered) / max(np.count_nonzero(vault), 1)
+    bare = (vault & ~covered).sum() / max(vault.sum(), 1)
     if not _BARE_SHARES[0] < bare < _BARE_SHARES[1]:
         return ()
     message = (

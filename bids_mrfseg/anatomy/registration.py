@@ -154,7 +154,7 @@ def _remnant_share(head: Volume, matrix: np.ndarray) -> float:
     bright = head.data > 0.55 * _white_level(head, matrix)
     solid = dilate(erode(bright, spacing, 1.5), spacing, 3.0)
     edge = dilate(head.data == 0, spacing, 3.0)
-    return np.count_nonzero(bright & edge & ~solid) / max(np.count_nonzero(bright), 1)
+    return float((bright & edge & ~solid).sum() / max(bright.sum(), 1))
 
 
 def _scalp_share(head: Volume, matrix: np.ndarray) -> float:

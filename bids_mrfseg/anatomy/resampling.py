@@ -31,7 +31,7 @@ def sample_template(
         values = _through(
             sources, np.linalg.inv(Atlas.affine), registration.inverse, affine, inside.shape
         )
-        count = np.count_nonzero(inside)
+        count = int(np.count_nonzero(inside))
         for row, dense in zip(out, values, strict=True):
             row[done : done + count] = dense[inside]
         done += count

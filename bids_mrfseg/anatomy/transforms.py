@@ -5,13 +5,14 @@ from pathlib import Path
 import numpy as np
 import SimpleITK as sitk
 
+from bids_mrfseg.anatomy.filters import smooth
 from bids_mrfseg.anatomy.registration import Registration
 from bids_mrfseg.anatomy.template import brain_grid
 from bids_mrfseg.anatomy.warp import FIELD_SPACING
 from bids_mrfseg.errors import InputOutputError
 
 _TO_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
-_RIM = 6  # voxels over which a field fades out, since ITK takes it for zero beyond its grid
+_SIXTEENTH_SIGMA = 0.435  # gives the weights 1/16, 14/16 and 1/16
 
 
 def write_transforms(registration: Registration, to_template: Path, from_template: Path) -> None:
@@ -31,7 +32,9 @@ def _affine(matrix: np.ndarray) -> sitk.Transform:
 
 
 def _field(field: np.ndarray) -> sitk.Transform:
-    vectors = np.ascontiguousarray(field.T * np.diag(_TO_LPS)[:3])
+    # We interpolate linearly, and nitransforms by cubics, which bulge by up to an eighth of the
+    # second difference. Taking half of that off the nodes halves the greatest disagreement.
+    vectors = np.ascontiguousarray(smooth(field, _SIXTEENTH_SIGMA).T * np.diag(_TO_LPS)[:3])
     image = sitk.GetImageFromArray(vectors, isVector=True)
     image.SetSpacing([FIELD_SPACING] * 3)
     image.SetOrigin((_TO_LPS @ brain_grid(FIELD_SPACING).affine)[:3, 3].tolist())

@@ -71,6 +71,11 @@ def test_a_given_mask_is_kept_and_one_without_the_cerebellum_is_flagged(child):
     assert "cerebellum_cut_off" in flags(brain)
 
 
+def test_a_whole_head_declared_stripped_is_flagged(child):
+    brain = find_brain(child.t1w, register(child.t1w, skull_strip="skip"))
+    assert "doubtful_brain_mask" in flags(brain)
+
+
 def test_a_lesion_at_the_surface_stays_in_the_mask(child):
     centre = np.argwhere(child.labels == Tissue.WM)[-1]
     ball = np.linalg.norm(np.moveaxis(np.indices(child.mask.shape), 0, -1) - centre, axis=-1) < 9
