@@ -49,7 +49,7 @@ def assess(
     measures = {
         **_contrast(gm, wm),
         "bias_range": _ratio(high, low),
-        "rejected_pct": _ratio(100 * np.count_nonzero(fit.outliers), np.count_nonzero(mask)),
+        "rejected_pct": round(100 * float(fit.outliers[box][inside].mean()), 2),
     }
     inverted = gm is not None and wm is not None and wm.mean < gm.mean
     flags = list(_image_flags(measures, t1w.spacing))

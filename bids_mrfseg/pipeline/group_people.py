@@ -58,19 +58,19 @@ def read_people(bids_dir: Path, scans: Sequence[ExpectedScan], taken: Collection
     names = _Names(taken)
     for column in participants.columns if participants else ():
         names.of(column)
-    rows, places, unlisted = [], [], {}
+    rows, places, unlisted = [], [], set()
     for scan in scans:
         subject, label = scan.entities["subject"], str(scan.entities.get("session"))
         person = participants.row(subject) if participants else {}
         if person is None and participants and participants.columns:
-            unlisted[f"sub-{subject}"] = None
+            unlisted.add(f"sub-{subject}")
         visits = sessions.get(subject) or {}
         row = {names.of(column): value for column, value in (person or {}).items()}
         row |= {names.of(column): value for column, value in visits.get(label, {}).items() if value}
         rows.append(row)
         places.append(list(visits).index(label) if label in visits else None)
     if unlisted:
-        warnings.append(f"participants.tsv has no row for {some_of(list(unlisted))}.")
+        warnings.append(f"participants.tsv has no row for {some_of(sorted(unlisted))}.")
 
     described: dict[str, Any] = {}
     for file in ("sessions.json", "participants.json"):
