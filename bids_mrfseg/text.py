@@ -28,6 +28,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _DELIMITERS = "\t;,|"
+Rows = Iterable[Sequence[Any] | Mapping[str, Any]]
+
 _MISSING = {"", "n/a", "na", "nan", "#n/a"}
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+(,\d+)?")
@@ -184,29 +186,27 @@ def plain(value: Any) -> Any:
     return str(value) if isinstance(value, Path) else value
 
 
-def format_table(columns: Sequence[str], rows: Iterable[Sequence[Any] | Mapping[str, Any]]) -> str:
-    """A TSV with n/a for what is missing, and no cell that a spreadsheet would run as a formula."""
+def format_table(columns: Sequence[str], rows: Rows, missing: str = "n/a") -> str:
+    """A TSV with no cell that a spreadsheet would run as a formula."""
     text = io.StringIO()
     writer = csv.writer(text, delimiter="\t", lineterminator="\n")
-    writer.writerow(map(_cell, columns))
-    for row in rows:
-        writer.writerow(map(_cell, map(row.get, columns) if isinstance(row, Mapping) else row))
+    for row in (columns, *rows):
+        values = map(row.get, columns) if isinstance(row, Mapping) else row
+        writer.writerow(_cell(value) or missing for value in values)
     return text.getvalue()
 
 
-def write_table(
-    path: Path, columns: Sequence[str], rows: Iterable[Sequence[Any] | Mapping[str, Any]]
-) -> None:
-    write_text(path, format_table(columns, rows))
+def write_table(path: Path, columns: Sequence[str], rows: Rows, missing: str = "n/a") -> None:
+    write_text(path, format_table(columns, rows, missing))
 
 
 def _cell(value: Any) -> str:
     value = plain(value)
     if value is None:
-        return "n/a"
+        return ""
     if not isinstance(value, str):
         return str(value).lower() if isinstance(value, bool) else str(value)
     text = " ".join(value.split())
     if text.startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(text):
         return f"'{text}"
-    return text or "n/a"
+    return text

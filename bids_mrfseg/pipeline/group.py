@@ -34,7 +34,8 @@ def run_group(bids_dir: Path, output_dir: Path, expected: Sequence[ExpectedScan]
 
     dictionary = IDENTITY | RESULTS | people.dictionary
     table = [row.cells | person for row, person in zip(rows, people.rows, strict=True)]
-    write_table(output_dir / "group_T1w.tsv", list(dictionary), table)
+    # Not BIDS's n/a, one of which would make R read its whole column as text.
+    write_table(output_dir / "group_T1w.tsv", list(dictionary), table, missing="NA")
     write_json(output_dir / "group_T1w.json", {"FormatVersion": FORMAT_VERSION} | dictionary)
 
     warnings = [*_warnings(output_dir, rows), *people.warnings[:5], *write_means(output_dir, rows)]

@@ -30,7 +30,7 @@ class ScanRow:
     """The little that the group level keeps of a record."""
 
     scan: ExpectedScan
-    cells: dict[str, Any]  # by column; a missing one is n/a
+    cells: dict[str, Any]  # by column; a missing one is NA
     settings: dict[str, Any] = field(default_factory=dict)
     template_maps: Sequence[str] = ()
 

@@ -117,7 +117,7 @@ def test_progress_and_a_missing_channel_are_told_and_kept(whole_run):
 def test_the_group_table_joins_participants(whole_run):
     with (whole_run.out / "group_T1w.tsv").open() as file:
         rows = list(csv.DictReader(file, delimiter="\t"))
-    assert [(row["status"], row["age"]) for row in rows] == [("done", "34.5"), ("failed", "n/a")]
+    assert [(row["status"], row["age"]) for row in rows] == [("done", "34.5"), ("failed", "NA")]
 
 
 def test_reports_are_rebuilt_from_the_derivatives_alone(whole_run, start, tmp_path):
