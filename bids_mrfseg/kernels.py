@@ -5,6 +5,7 @@ several times faster, survives a fork, and leaves the order of every sum in our 
 """
 
 import os
+import zlib
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
@@ -12,6 +13,10 @@ from threading import local
 from typing import Any, TypeVar
 
 import numba
+from llvmlite.binding import get_host_cpu_name
+from numba.core.codegen import get_host_cpu_features
+
+from bids_mrfseg._version import __version__
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -29,6 +34,7 @@ _this_thread = local()
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function at its first call, and keep the code on disk where that is possible."""
+    function.__qualname__ += f"_{_target()}"  # numba names its cache files by this
     try:
         return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # numba found no folder that it can write
@@ -63,6 +69,20 @@ def over_ranges(function: Callable[[int, int], Result], size: int, pieces: int =
     """
     step = max(-(-size // pieces), 1)
     return in_parallel(lambda start: function(start, min(start + step, size)), range(0, size, step))
+
+
+@cache
+def _target() -> str:
+    """A name for this release on this kind of CPU.
+
+    numba does not lock its cache, so two CPUs that filled the same files at once, on a cluster's
+    shared disk, could each be left with the other's code.
+    """
+    settings = vars(numba.config)
+    name, features = settings["CPU_NAME"] or get_host_cpu_name(), settings["CPU_FEATURES"]
+    if features is None:
+        features = get_host_cpu_features()
+    return f"{zlib.crc32(f'{__version__} {name} {features}'.encode()):08x}"
 
 
 @cache
