@@ -45,7 +45,7 @@ def ants_priors(folder: Path, whole_head: bool = False) -> Work:
     given = None if whole_head else read("mask")
 
     def carried(fixed: Any, moving: Any, images: list[Any]) -> list[Any]:
-        warps = ants.registration(fixed, moving, "SyN", outprefix=f"{folder}/")["fwdtransforms"]
+        warps = ants.registration(fixed, moving, "SyN")["fwdtransforms"]
         return [ants.apply_transforms(fixed, image, warps) for image in images]
 
     def work() -> np.ndarray:
