@@ -34,9 +34,9 @@ def _potts(name: str, *published: float | None, **parts: Any) -> Row:
     return Row(name, _trial("potts", **parts), published)
 
 
-def _chan(title: str, *rows: Row, columns: tuple[str, ...] = ()) -> Experiment:
+def _chan(title: str, *rows: Row, columns: tuple[str, ...] = (), every: int = 1) -> Experiment:
     columns = columns or ("beta", "raw_acc", "raw_CSF", "raw_GM", "raw_WM")
-    return Experiment(title, "ibsr", columns, rows, tested="raw_acc")
+    return Experiment(title, "ibsr", columns, rows, slice(0, None, every), "raw_acc")
 
 
 def _cerebellum(method: str, **parts: Any) -> Trial:
@@ -68,6 +68,7 @@ EXPERIMENTS = {
         _potts("mean field, 6", 1.93, 0.806, 0.609, 0.836, 0.825, **_MEAN_FIELD),
         _potts("mean field, 18", 0.68, 0.800, 0.592, 0.829, 0.829, neighbours=18, **_MEAN_FIELD),
         _potts("mean field, 26", 0.48, 0.783, 0.554, 0.810, 0.841, neighbours=26, **_MEAN_FIELD),
+        every=3,
     ),
     "chan-3.8": _chan(
         "Chan, table 3.8: estimated and fixed β",
@@ -88,6 +89,7 @@ EXPERIMENTS = {
         _potts("α from proportions, one β", 0.819, -8618450, alpha="proportions"),
         _potts("α from proportions, β by pair", 0.819, -8618656, alpha="proportions", **_PAIRS),
         columns=("raw_acc", "PLIC"),
+        every=2,
     ),
     "chan-5.1": _chan(
         "Chan, table 5.1: edge weights",
@@ -139,11 +141,11 @@ EXPERIMENTS = {
         tested="raw_acc",
     ),
     "methods-real": Experiment(
-        "The named methods on real scans",
+        "The named methods on a real scan",
         "oasis",
         ("GM", "WM", "dark_tissue", "deep_GM", "seconds"),
         _NAMED,
-        scans=slice(0, 6, 3),
+        scans=slice(0, 1),
     ),
     "methods-simulated": Experiment(
         "The named methods on a simulated scan",

@@ -1,21 +1,19 @@
 """One model on one scan, fitted in this process and remembered on disk."""
 
-import hashlib
-import pickle
 import time
-from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
+from benchmarks.cache import remembered
 from benchmarks.scans import Case, find_cases
 from benchmarks.scoring import Scores, score
 from bids_mrfseg.anatomy.channels import align_channel
 from bids_mrfseg.anatomy.priors import tissue_priors
 from bids_mrfseg.anatomy.registration import register
-from bids_mrfseg.atomic import replacing
 from bids_mrfseg.measures.overlap import agreement
 from bids_mrfseg.model import engine
 from bids_mrfseg.model.akm import AkmLibrary, Component, TrainedScan, intensity_unit
@@ -23,8 +21,6 @@ from bids_mrfseg.model.akm_training import train_scan
 from bids_mrfseg.model.problem import Fit, Problem
 from bids_mrfseg.model.spec import Model
 from bids_mrfseg.tissue import Tissue
-
-Value = TypeVar("Value")
 
 
 @dataclass(frozen=True)
@@ -45,7 +41,7 @@ class Bench:
     cache: Path
 
     def scores(self, case: Case, trial: Trial) -> Scores:
-        return self._remembered(case, repr(trial), lambda: self._run(case, trial))
+        return remembered(self.cache, case, repr(trial), lambda: self._run(case, trial))
 
     def _run(self, case: Case, trial: Trial) -> Scores:
         problem = self._problem(case, trial)
@@ -68,7 +64,9 @@ class Bench:
             assert t2w is not None
             problem = replace(problem, channels=(t1w.data, align_channel(t1w, t2w, mask).data))
         if trial.model.start == "atlas" or trial.model.atlas_weight:
-            found = self._remembered(case, "registration", lambda: register(t1w, brain_mask=mask))
+            found = remembered(
+                self.cache, case, "registration", lambda: register(t1w, brain_mask=mask)
+            )
             problem = replace(problem, priors=tissue_priors(found, t1w, mask))
         return problem
 
@@ -77,18 +75,8 @@ class Bench:
         fit = _one_gaussian_each if trial.one_gaussian else _akm
         person = case.stem.split("_")[0]
         others = (c for c in find_cases(case.dataset) if c.stem.split("_")[0] != person)
-        return AkmLibrary(
-            tuple(self._remembered(c, fit.__name__, lambda c=c: fit(replace(c))) for c in others)  # type: ignore[misc]
-        )
-
-    def _remembered(self, case: Case, what: str, compute: Callable[[], Value]) -> Value:
-        digest = hashlib.sha256(what.encode()).hexdigest()[:16]
-        path = self.cache / case.dataset.name / f"{case.stem}_{digest}.pickle"
-        if not path.exists():
-            value = compute()
-            with replacing(path) as temporary:
-                temporary.write_bytes(pickle.dumps(value))
-        return pickle.loads(path.read_bytes())
+        scans = (remembered(self.cache, c, fit.__name__, partial(fit, replace(c))) for c in others)
+        return AkmLibrary(tuple(scans))
 
 
 def _akm(case: Case) -> TrainedScan:

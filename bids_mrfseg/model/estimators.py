@@ -10,6 +10,7 @@ from bids_mrfseg.model.rules import RANGES
 
 _NEWTON_STEPS = 25
 _SETTLED_STEP = 0.02  # Newton's error after a step this small is far smaller still
+_AT_LIMIT = "A beta stopped at its upper limit, so its value is not an estimate."
 _SINGULAR = "Least squares was singular, so the MRF's parameters come from pseudolikelihood."
 
 
@@ -114,7 +115,10 @@ def _parameters(field: MarkovField, free_alpha: bool) -> np.ndarray:
 
 def _with_parameters(field: MarkovField, parameters: np.ndarray, free_alpha: bool) -> MarkovField:
     betas, alphas = np.split(parameters, [len(field.betas)])
-    return replace(field, betas=betas, unary=np.append(0, alphas) if free_alpha else field.unary)
+    unary = np.append(0, alphas) if free_alpha else field.unary
+    notes = [note for note in field.notes if note != _AT_LIMIT]
+    notes += [_AT_LIMIT] * bool((betas >= RANGES["beta"][1]).any())
+    return replace(field, betas=betas, unary=unary, notes=tuple(notes))
 
 
 def _bounds(field: MarkovField, count: int) -> tuple[np.ndarray, float]:

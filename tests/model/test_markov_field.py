@@ -10,6 +10,7 @@ from bids_mrfseg.model.engine import fit
 from bids_mrfseg.model.estimators import features, pseudolikelihood_derivatives
 from bids_mrfseg.model.field import build_field
 from bids_mrfseg.model.lattice import build_lattice
+from bids_mrfseg.model.rules import RANGES
 from bids_mrfseg.model.spec import Model
 from tests.model.planted import fitted, folded_labels, gibbs_labels, problem_of, scan
 
@@ -65,6 +66,13 @@ def test_singular_least_squares_says_so_and_goes_on():
     summary = estimated(labels, potential="pairwise", beta="least_squares")
     assert "pseudolikelihood" in summary["Notes"][0]
     assert summary["MRF"]["Beta GM/WM"] > 1
+
+
+def test_a_beta_that_stops_at_its_limit_is_noted(monkeypatch):
+    monkeypatch.setitem(RANGES, "beta", (0, 0.5))
+    summary = estimated(folded_labels())
+    assert summary["MRF"] == {"Beta": 0.5}
+    assert "upper limit" in summary["Notes"][0]
 
 
 @pytest.mark.parametrize("potential", ["potts", "pairwise", "planar"])
