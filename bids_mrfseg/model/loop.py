@@ -31,6 +31,8 @@ def iterate(
     # A fixed beta already favours the commonest class, so proportions that followed the labels
     # would count that twice and starve the others. They stay those of the mixture.
     held = bool(field.names) and not isinstance(model.beta, str)
+    # So they do where a class has components to spare, which could take over a small class.
+    held |= model.intensity == "variational" and not field.names
     changes, log_likelihoods, previous = [], [], None
     for _ in range(model.max_iterations):
         sums = update(model.inference, voxels, mixture, field, state, rng)
