@@ -18,13 +18,17 @@ jobs:
       - run: bash scripts/ci/lint.sh
 
   test:
-    executor: python
-    resource_class: large
+    executor: docker-engine
     steps:
       - checkout
-      - run: bash scripts/ci/install.sh chromium slurm-wlm munge
-      - run: bash scripts/ci/test.sh
-      - run: bash scripts/ci/test_cluster.sh
+      - run:
+          name: Test, on Debian and with the right to give Slurm a host name
+          command: |
+            docker run --rm --cap-add SYS_ADMIN --volume "$PWD:/source" --workdir /source \
+              python:3.11-bookworm bash -ec '
+                bash scripts/ci/install.sh chromium slurm-wlm munge
+                bash scripts/ci/test.sh
+                bash scripts/ci/test_cluster.sh'
 
   container:
     executor: docker-engine
@@ -36,9 +40,6 @@ jobs:
       - store_artifacts:
           path: /tmp/results/demo/derivatives
           destination: reports
-      - store_artifacts:
-          path: /tmp/results/log.txt
-          destination: log.txt
       - when:
           condition: << pipeline.git.tag >>
           steps:

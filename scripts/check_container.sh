@@ -3,7 +3,8 @@
 #
 # Build the image and run both levels in it on one subject: by default, one of the demo's, after
 # the demo itself. It runs under a strange uid, with a read-only root and input, no network, and
-# either no HOME or one that is full of Python. The results go to $RESULTS, or a temporary folder.
+# either no HOME and no /tmp, or a HOME that is full of Python.
+# The results go to $RESULTS, or a temporary folder.
 set -euo pipefail
 repository=$(realpath "$(dirname "$0")/..")
 LARGEST_MB=1500
@@ -24,7 +25,7 @@ results=$(realpath -m "${RESULTS:-$(mktemp -d)}")
 mkdir -p "$results"
 [[ -z $(ls -A "$results") ]] || fail "$results is not empty. Set RESULTS to a new folder."
 chmod 755 "$results"
-mkdir -m 777 "$results/demo" "$results/derivatives"
+mkdir -m 777 "$results/demo" "$results/derivatives" "$results/tmp"
 
 if [[ $build ]]; then
     build_image \
@@ -47,30 +48,28 @@ for folder in "$home/modules" "$home/.local/lib/python3.11/site-packages"; do
 done
 chmod -R a+rX "$home"
 no_home=(--env HOME=)
-host_home=(--volume "$home:/host:ro" --env HOME=/host --env PYTHONPATH=/host/modules
-    --env PYTHONHOME=/host --env NUMBA_CACHE_DIR=/host --env NUMBA_CPU_NAME=skylake-avx512)
-
-# numba says what it loads and what it compiles. That goes to the log alone.
-log=$results/log.txt
-run() {
-    run_confined "$1" --env NUMBA_DEBUG_CACHE=1 "${@:2}" 2>&1 | tee -a "$log" | sed '/^\[cache\]/d'
-}
+tmp=(--volume "$results/tmp:/tmp")
+from_host=("${tmp[@]}" --volume "$home:/host:ro" --env HOME=/host
+    --env PYTHONPATH=/host/modules --env PYTHONHOME=/host
+    --env NUMBA_CACHE_DIR=/host --env NUMBA_CPU_NAME=skylake-avx512)
 
 if (($# == 0)); then
-    run mrfseg "${no_home[@]}" --volume "$results/demo:/demo" -- demo /demo
+    run_confined mrfseg "${no_home[@]}" --volume "$results/demo:/demo" -- demo /demo
     [[ -s $results/demo/derivatives/group_T1w.html ]] || fail "The demo made no group report."
     set -- "$results/demo/bids" 01
 fi
 label=${2#sub-}
 folders=(--volume "$(realpath "$1"):/data:ro" --volume "$results/derivatives:/out")
-run "" "${host_home[@]}" "${folders[@]}" -- /data /out participant --participant-label "$label"
-run "" "${no_home[@]}" "${folders[@]}" -- /data /out group --participant-label "$label"
+run_confined "" "${from_host[@]}" "${folders[@]}" -- /data /out participant --participant-label "$label"
+run_confined "" "${no_home[@]}" "${folders[@]}" -- /data /out group --participant-label "$label"
 
 grep -q "^sub-$label.*[[:space:]]done[[:space:]]" "$results/derivatives/group_T1w.tsv" ||
     fail "The group table does not list sub-$label as done."
-grep -q '^\[cache\] data loaded' "$log" || fail "No kernel came from the image's cache. See $log."
-if grep '^\[cache\] data saved' "$log"; then
-    fail "These kernels were compiled at run time. scripts/container/compile_kernels.py must reach them."
-fi
+# The run copied the image's kernels to /tmp. Any that it compiled would have joined them there.
+# shellcheck disable=SC2016
+run_confined sh "${tmp[@]}" -- -c 'diff -rq /tmp/bids-mrfseg-cache-*/* \
+    "/opt/mrfseg/kernels/$(/opt/mrfseg/cpu_targets.sh | head -n 1)" && rm -r /tmp/bids-mrfseg-cache-*' ||
+    fail "Kernels were compiled at run time. scripts/container/compile_kernels.py must reach them."
+rmdir "$results/tmp" || fail "Working files were left in $results/tmp."
 rm -r "$home"
 echo "The image ($size MB) ran both levels. Results: $results"

@@ -82,8 +82,8 @@ run_confined() {
     shift
     while [[ $1 != -- ]]; do options+=("$1") && shift; done
     # buildah has no --read-only, runs no entry point, and under chroot shares the host's network.
-    for folder in etc home opt root run srv tmp usr var; do
-        options+=(--volume "$root/$folder:/$folder:ro")
+    for folder in etc home opt root srv tmp usr var; do
+        [[ " ${options[*]} " == *":/$folder "* ]] || options+=(--volume "$root/$folder:/$folder:ro")
     done
     [[ $program ]] ||
         program=$(buildah inspect --type image --format '{{index .OCIv1.Config.Entrypoint 0}}' "$IMAGE")

@@ -6,6 +6,11 @@ set -euo pipefail
 (($#)) || { echo "Usage: $0 COMMAND [ARGUMENT...]" >&2; exit 64; }
 PATH=$PATH:/usr/sbin
 
+# Slurm listens on the address of the host's name, so these processes get a name of their own.
+if [[ $(hostname) != localhost ]]; then
+    exec unshare --uts sh -c 'hostname localhost && exec bash "$@"' sh "$0" "$@"
+fi
+
 # A short path, because a socket's may have only 107 characters.
 folder=$(mktemp -d /tmp/slurm.XXXXXX)
 chmod 755 "$folder"
@@ -47,11 +52,10 @@ start() {
 read -r controller_port node_port < <(python3 -c 'import socket
 servers = [socket.create_server(("127.0.0.1", 0)) for _ in range(2)]
 print(*(server.getsockname()[1] for server in servers))')
-host=$(hostname -s)
 mkdir "$folder/state" "$folder/spool"
 cat >"$SLURM_CONF" <<END
 ClusterName=loopback
-SlurmctldHost=$host(127.0.0.1)
+SlurmctldHost=localhost(127.0.0.1)
 SlurmctldPort=$controller_port
 SlurmdPort=$node_port
 CommunicationParameters=NoInAddrAny,NoCtldInAddrAny
@@ -71,7 +75,7 @@ SelectTypeParameters=CR_CPU
 SchedulerParameters=batch_sched_delay=0,sched_interval=1
 MessageTimeout=60
 MinJobAge=3600
-NodeName=$host NodeAddr=127.0.0.1 CPUs=2 RealMemory=8000
+NodeName=localhost NodeAddr=127.0.0.1 CPUs=2 RealMemory=8000
 PartitionName=main Nodes=ALL Default=YES State=UP
 END
 
@@ -80,7 +84,7 @@ start munged --foreground --force --key-file="$folder/munge.key" --socket="$fold
     --pid-file="$folder/munge.pid" --seed-file="$folder/munge.seed"
 within 60 test -S "$folder/munge.socket" || { echo "munged did not start." >&2; exit 1; }
 start slurmctld -D
-start slurmd -D -N "$host"
+start slurmd -D
 within 120 is_ready || { echo "Slurm did not start." >&2; exit 1; }
 ready=yes
 

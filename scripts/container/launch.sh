@@ -3,7 +3,7 @@
 
 # Apptainer and Singularity pass the host's variables in. Those of numba would change the kernels.
 for name in $(env | sed -nE 's/^((PYTHON|NUMBA_)[A-Z0-9_]*)=.*/\1/p'); do
-    [ "$name" = NUMBA_DEBUG_CACHE ] || unset "$name"
+    unset "$name"
 done
 
 # numba keys its cache by the exact CPU, unless it is told a target that many CPUs share.
