@@ -66,4 +66,4 @@ def _deep_maps() -> tuple[list[np.ndarray], np.ndarray]:
     maps = np.zeros((len(parts), *atlas.shape), np.uint8)
     for whole, part in zip(maps, parts, strict=True):
         whole[box] = np.rint(255.0 * part)
-    return list(maps), maps.any(axis=0)
+    return list(maps), maps.max(axis=0)

@@ -73,7 +73,7 @@ def _local_model(
     local = LocalModel(sites.values[0], extremes, pure.class_means, shifts, log_prior)
     if model.cerebellum == "levels" and problem.cerebellum is not None:
         inside = np.flatnonzero(lattice.take(problem.cerebellum))
-        atlas = problem.priors and problem.priors.tissues[:, lattice.order[inside]]
+        atlas = problem.priors.tissues[:, lattice.order[inside]] if problem.priors else None
         local.add_cerebellum(inside, atlas)
     if model.deep_structures and problem.priors is not None:
         site_of = np.empty(lattice.size, np.int64)

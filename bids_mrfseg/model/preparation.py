@@ -82,7 +82,7 @@ def set_up(
                 problem, model, voxels, estimate.mixture, extremes, interior, rng
             )
             estimate = replace(estimate, mixture=mixed)
-        voxels = voxels.with_sites(trusted=interior.any(axis=0).astype(np.float32))
+        voxels = voxels.with_sites(trusted=np.asarray(interior.any(axis=0), np.float32))
     elif estimate.bias is not None:
         voxels.correct(estimate.bias)
     estimate = _with_intensity_model(model, voxels, estimate, rng)

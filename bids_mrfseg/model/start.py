@@ -136,7 +136,8 @@ def _spread_evenly(voxels: Voxels) -> Mixture:
     sites = voxels.sample.sites
     t1w = sites.values[0]
     measured = t1w[t1w > 0] if t1w.any() else t1w
-    centres = np.linspace(*np.percentile(measured, _DARK_AND_BRIGHT), len(Tissue))
+    darkest, brightest = np.percentile(measured, _DARK_AND_BRIGHT)
+    centres = np.linspace(darkest, brightest, len(Tissue))
     nearest = np.abs(t1w - centres[:, None]).argmin(axis=0)
     return from_shares(sites, np.array([nearest == _BY_BRIGHTNESS.index(t) for t in Tissue]))
 

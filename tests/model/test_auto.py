@@ -106,13 +106,13 @@ def test_a_second_channel_helps_and_the_t1w_decides_where_it_ends():
     assert np.mean(partly.labels[beyond] == alone.labels[beyond]) > 0.98
 
 
-def with_ball(tissue, radius, wall=None):
-    """The planted fractions with a ball of one tissue at the centre, in a thick shell of another."""
+def with_ball(tissue, radius):
+    """The planted fractions with a ball of one tissue at the centre, in a thick shell of WM."""
     distance = np.sqrt(sum((c * (n - 1) / 2) ** 2 for c, n in zip((X, Y, Z), SHAPE, strict=True)))
     ball, shell = (np.clip(r + 0.5 - distance, 0, 1) for r in (radius, radius + 6))
     fractions = true_fractions() * (1 - shell)
     fractions[tissue.row] += ball
-    fractions[(wall or Tissue.WM).row] += shell - ball
+    fractions[Tissue.WM.row] += shell - ball
     return fractions, ball, shell > 0.99
 
 
