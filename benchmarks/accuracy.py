@@ -45,8 +45,8 @@ WITHOUT: dict[str, dict[str, Any]] = {
     "MRF": {"neighbours": 0, "beta": 0},
     "deep structures": {"deep_structures": False},
     "cerebellum's levels": {"cerebellum": "shared"},
-    "mixed classes and local levels": _NO_FRACTIONS,
-    "those and outlier rejection": _NO_FRACTIONS | {"outliers": "none"},
+    "mixed classes or local levels": _NO_FRACTIONS,
+    "mixed classes, levels or outlier rejection": _NO_FRACTIONS | {"outliers": "none"},
 }
 
 
