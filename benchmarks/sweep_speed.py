@@ -60,7 +60,7 @@ def print_sweep(problem: Problem) -> None:
 
 def _vectorised() -> list[str]:
     """Compile the sweep afresh, since cached code has no assembly, and search each of its steps."""
-    fresh = numba.njit(**sweep.visit.targetoptions | {"nopython": None})(sweep.visit.py_func)
+    fresh = numba.jit(**sweep.visit.targetoptions)(sweep.visit.py_func)
     fresh.compile(sweep.visit.signatures[0])
     text = fresh.inspect_asm(sweep.visit.signatures[0])
     functions = re.split(r"^(?=_ZN\S+:$)", text, flags=re.M)
