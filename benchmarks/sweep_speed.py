@@ -62,12 +62,14 @@ def _vectorised() -> list[str]:
     """Compile the sweep afresh, since cached code has no assembly, and search each of its steps."""
     fresh = numba.jit(**sweep.visit.targetoptions)(sweep.visit.py_func)
     fresh.compile(sweep.visit.signatures[0])
-    text = fresh.inspect_asm(sweep.visit.signatures[0])
-    functions = re.split(r"^(?=_ZN\S+:$)", text, flags=re.M)
-    steps = {"_log_likelihood": _VECTOR_ARITHMETIC, "_normalise": _VECTOR_FLOOR}
-    steps["_accumulate"] = _VECTOR_ARITHMETIC
+    steps = {
+        sweep._log_likelihood: _VECTOR_ARITHMETIC,
+        sweep._normalise: _VECTOR_FLOOR,
+        sweep._accumulate: _VECTOR_ARITHMETIC,
+        fresh: _VECTOR_FLOOR,  # which holds a copy of each
+    }
     return [
-        f"{name}: " + ("yes" if re.search(pattern, body) else "NO")
-        for name, pattern in steps.items()
-        for body in ["".join(f for f in functions if name in f.partition("\n")[0])]
+        f"{step.__name__}: " + ("yes" if re.search(pattern, text) else "NO")
+        for step, pattern in steps.items()
+        for text in ["".join(step.inspect_asm().values())]
     ]

@@ -33,7 +33,12 @@ _this_thread = local()
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a function at its first call, and keep the code on disk where that is possible."""
+    """Compile a function at its first call, and keep the code on disk where that is possible.
+
+    A kernel calls only `inline` functions, never another kernel. That one would be compiled twice,
+    alone and into its caller, with its sums in different orders; and a first run would use the one
+    copy, and a run from the cache the other.
+    """
     function.__qualname__ += f"_{_target()}"  # numba names its cache files by this
     try:
         return numba.njit(cache=True, **_OPTIONS)(function)
@@ -42,7 +47,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a small function into the kernels that call it, so that their loops vectorise."""
+    """Compile a function into the kernels that call it, so that their loops vectorise."""
     return numba.njit(forceinline=True, **_OPTIONS)(function)
 
 

@@ -1,8 +1,14 @@
 """The cache of compiled kernels, which machines may share."""
 
 import os
+import pkgutil
 import subprocess
 import sys
+from importlib import import_module
+
+from numba.core.dispatcher import Dispatcher
+
+import bids_mrfseg
 
 PROGRAM = """
 from bids_mrfseg.kernels import kernel
@@ -28,3 +34,18 @@ def test_each_kind_of_cpu_has_cache_files_of_its_own(tmp_path):
     assert run(NUMBA_CPU_NAME="generic") == ["42", "0"]
     assert run() == ["42", "1"]
     assert len(list(tmp_path.glob("cache/*/*.nbi"))) == 2
+
+
+def test_no_kernel_is_called_from_compiled_code():
+    """Else a first run and a run from the cache would round differently."""
+    modules = pkgutil.walk_packages(bids_mrfseg.__path__, "bids_mrfseg.")
+    values = (value for found in modules for value in vars(import_module(found.name)).values())
+    compiled = {value for value in values if isinstance(value, Dispatcher)}
+    calls = [
+        (caller.__name__, callee)
+        for caller in compiled
+        for name in caller.py_func.__code__.co_names
+        if isinstance(callee := caller.py_func.__globals__.get(name), Dispatcher)
+    ]
+    assert len(calls) > 10
+    assert [call for call in calls if not call[1].targetoptions.get("forceinline")] == []

@@ -6,7 +6,7 @@ import numpy as np
 from numba import uint64
 from scipy import ndimage
 
-from bids_mrfseg.kernels import kernel, over_ranges
+from bids_mrfseg.kernels import inline, kernel, over_ranges
 from bids_mrfseg.volume import Volume
 
 Lengths = float | Sequence[float] | np.ndarray
@@ -119,7 +119,7 @@ def _separable(array: np.ndarray, taps: list[np.ndarray], minimum: bool) -> np.n
     return out.reshape(array.shape)
 
 
-@kernel
+@inline
 def _add_taps(
     out: np.ndarray, source: np.ndarray, low: int, high: int, count: int, tap: float, mode: int
 ) -> None:

@@ -3,7 +3,7 @@
 import numpy as np
 from numba import uint64
 
-from bids_mrfseg.kernels import kernel, over_ranges
+from bids_mrfseg.kernels import inline, kernel, over_ranges
 from bids_mrfseg.volume import Volume
 
 _NO_SHIFT = np.zeros((3, 0, 0, 0), np.float32)
@@ -45,7 +45,7 @@ def regrid(
     return pull(volume.data, np.linalg.solve(volume.affine, affine), shape, outside=outside)
 
 
-@kernel
+@inline
 def interpolate_points(
     sources: np.ndarray, points: np.ndarray, corners: np.ndarray, out: np.ndarray
 ) -> None:

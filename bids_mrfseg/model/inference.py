@@ -61,7 +61,7 @@ def update(
 def neighbour_counts(group: Group, field: MarkovField, state: np.ndarray) -> np.ndarray:
     """(groups of directions, classes, sites): Chan's u."""
     counts = np.empty((len(field.group_ends), state.shape[1], len(group)), np.float32)
-    sweep.count_neighbours(0, len(group), group.sites, field.potentials(), state, counts)
+    sweep.count_neighbours(group.sites, field.potentials(), state, counts)
     return counts[:, : len(field.unary)]
 
 

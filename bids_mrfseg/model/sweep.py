@@ -83,8 +83,8 @@ def _gather(
     return a, b, c
 
 
-@kernel
-def count_neighbours(
+@inline
+def _count_block(
     first: int, size: int, sites: Sites, mrf: Potentials, state: np.ndarray, counts: np.ndarray
 ) -> None:
     """Fill `counts[group, class, :size]` with the weighted shares of the sites' neighbours."""
@@ -115,6 +115,12 @@ def count_neighbours(
 
 
 @kernel
+def count_neighbours(sites: Sites, mrf: Potentials, state: np.ndarray, counts: np.ndarray) -> None:
+    """Fill `counts` (groups, classes, sites) for all of the sites."""
+    _count_block(0, counts.shape[2], sites, mrf, state, counts)
+
+
+@inline
 def _normalise(
     score: np.ndarray, sharpness: np.float32, top: np.ndarray, total: np.ndarray, size: int
 ) -> None:
@@ -136,7 +142,7 @@ def _normalise(
             score[c, i] *= total[i]
 
 
-@kernel
+@inline
 def _log_likelihood(
     first: int,
     size: int,
@@ -187,7 +193,7 @@ def _log_likelihood(
                         score[c, i] += log32(sites.values[a, first + i] + np.float32(1e-3))
 
 
-@kernel
+@inline
 def _accumulate(
     first: int,
     size: int,
@@ -223,7 +229,7 @@ def _accumulate(
                 sums.joint[c, a, b] += total
 
 
-@kernel
+@inline
 def _harden(
     size: int, posterior: np.ndarray, chance: np.ndarray, best: np.ndarray, label: np.ndarray
 ) -> None:
@@ -281,7 +287,7 @@ def visit(
 
     for first in range(start, stop, _BLOCK):
         size = min(_BLOCK, stop - first)
-        count_neighbours(first, size, sites, mrf, state, counts)
+        _count_block(first, size, sites, mrf, state, counts)
         _log_likelihood(first, size, sites, mixture, score, pull, top)
         for k in range(classes):
             for group in range(len(counts)):
