@@ -22,12 +22,12 @@ from benchmarks.scans import Case, find_cases
 from benchmarks.scoring import Scores, mean_scores, rescan_percent, score
 from bids_mrfseg.anatomy.brain import Brain, find_brain
 from bids_mrfseg.anatomy.cerebellum import find_regions
-from bids_mrfseg.anatomy.channels import align_channel
 from bids_mrfseg.anatomy.priors import tissue_priors
-from bids_mrfseg.anatomy.registration import register
 from bids_mrfseg.model.engine import fit
 from bids_mrfseg.model.problem import Problem
 from bids_mrfseg.model.spec import Model
+from bids_mrfseg.registration.channels import align_channel
+from bids_mrfseg.registration.register import register
 from bids_mrfseg.tissue import CEREBELLUM
 from bids_mrfseg.volume import unpack
 

@@ -17,11 +17,11 @@ from typing import Any
 import numpy as np
 
 from bids_mrfseg._version import __version__
-from bids_mrfseg.anatomy.synthetic import synthetic_head
 from bids_mrfseg.dataset.derivatives import ScanOutputs, describe_dataset
 from bids_mrfseg.dataset.records import FORMAT_VERSION, Record
+from bids_mrfseg.demo.heads import synthetic_head
+from bids_mrfseg.group.level import ExpectedScan
 from bids_mrfseg.model.spec import Model
-from bids_mrfseg.pipeline.group import ExpectedScan
 from bids_mrfseg.pipeline.job import Settings
 from bids_mrfseg.reports.scan import ReportImages
 from bids_mrfseg.reports.thumbnail import render_thumbnail

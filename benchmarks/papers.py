@@ -19,7 +19,7 @@ from benchmarks.scans import find_cases
 from benchmarks.scoring import Scores, mean_scores
 from benchmarks.trials import Bench
 from bids_mrfseg.kernels import set_thread_count
-from bids_mrfseg.measures.overlap import paired_t_test
+from bids_mrfseg.labelled.overlap import paired_t_test
 from bids_mrfseg.model import engine
 from bids_mrfseg.model.problem import Problem
 from bids_mrfseg.model.spec import Model

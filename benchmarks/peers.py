@@ -11,7 +11,7 @@ import nibabel
 import numpy as np
 
 from benchmarks import peer_programs
-from bids_mrfseg.anatomy.atlas import load_atlas
+from bids_mrfseg.registration.atlas import load_atlas
 from bids_mrfseg.tissue import Tissue
 from bids_mrfseg.volume import Volume
 

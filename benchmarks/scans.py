@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from bids_mrfseg.images import Scan, read_labels, read_map, read_mask, read_scan
-from bids_mrfseg.pipeline.labelled import find_by_stem
+from bids_mrfseg.labelled.reading import find_by_stem
 from bids_mrfseg.tissue import Tissue
 from bids_mrfseg.volume import Volume
 

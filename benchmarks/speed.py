@@ -27,8 +27,8 @@ from benchmarks.peers import PEERS_HELP, run_peer
 from benchmarks.processes import Cost, cost_of
 from benchmarks.scans import find_cases
 from benchmarks.sweep_speed import iteration_seconds, print_sweep
-from bids_mrfseg.anatomy.interpolation import regrid
 from bids_mrfseg.images import read_scan
+from bids_mrfseg.images.interpolation import regrid
 from bids_mrfseg.kernels import set_thread_count
 from bids_mrfseg.model.problem import Problem
 from bids_mrfseg.model.spec import Model

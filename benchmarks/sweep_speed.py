@@ -8,12 +8,12 @@ import numba
 import numpy as np
 
 from bids_mrfseg.kernels import set_thread_count
-from bids_mrfseg.model import sweep
 from bids_mrfseg.model.inference import update
 from bids_mrfseg.model.loop import Estimate, iterate
 from bids_mrfseg.model.preparation import set_up
 from bids_mrfseg.model.problem import Problem
 from bids_mrfseg.model.spec import Model
+from bids_mrfseg.model.sweep import kernel as sweep
 
 _ITERATIONS = 20
 # Six neighbours' indices, the value, its weight, and three shares both read and written.

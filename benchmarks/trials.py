@@ -11,15 +11,15 @@ import numpy as np
 from benchmarks.cache import remembered
 from benchmarks.scans import Case, find_cases
 from benchmarks.scoring import Scores, score
-from bids_mrfseg.anatomy.channels import align_channel
 from bids_mrfseg.anatomy.priors import tissue_priors
-from bids_mrfseg.anatomy.registration import register
-from bids_mrfseg.measures.overlap import agreement
+from bids_mrfseg.labelled.overlap import agreement
 from bids_mrfseg.model import engine
-from bids_mrfseg.model.akm import AkmLibrary, Component, TrainedScan, intensity_unit
-from bids_mrfseg.model.akm_training import train_scan
+from bids_mrfseg.model.intensity.akm import AkmLibrary, Component, TrainedScan, intensity_unit
+from bids_mrfseg.model.intensity.akm_training import train_scan
 from bids_mrfseg.model.problem import Fit, Problem
 from bids_mrfseg.model.spec import Model
+from bids_mrfseg.registration.channels import align_channel
+from bids_mrfseg.registration.register import register
 from bids_mrfseg.tissue import Tissue
 
 

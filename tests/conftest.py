@@ -1,4 +1,4 @@
-"""One synthetic head and one whole run of it, shared because whole runs are slow."""
+"""Synthetic heads, their masks and one whole run, shared because whole runs are slow."""
 
 import os
 
@@ -28,9 +28,24 @@ sys.exit(main())
 
 @pytest.fixture(scope="session")
 def adult():
-    from bids_mrfseg.anatomy.synthetic import synthetic_head
+    from bids_mrfseg.demo.heads import synthetic_head
 
     return synthetic_head(spacing=2.4, scale=0.9)
+
+
+@pytest.fixture(scope="session")
+def child():
+    from bids_mrfseg.demo.heads import synthetic_head
+
+    return synthetic_head(spacing=2.0, scale=0.75, seed=1, bias=0.7)
+
+
+@pytest.fixture(scope="session")
+def child_brain(child):
+    from bids_mrfseg.anatomy.brain import find_brain
+    from bids_mrfseg.registration.register import register
+
+    return find_brain(child.t1w, register(child.t1w))
 
 
 @pytest.fixture(scope="session")

@@ -1,1 +1,1 @@
-"""The bundled atlas, registration, and the brain and cerebellum masks."""
+"""The masks of the brain and the cerebellum, intracranial volume, and the priors."""

@@ -4,18 +4,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bids_mrfseg.anatomy.affine import linear_scale
-from bids_mrfseg.anatomy.atlas import load_atlas
-from bids_mrfseg.anatomy.background import quieten
 from bids_mrfseg.anatomy.checks import check_coverage, check_mask, check_scalp
-from bids_mrfseg.anatomy.filters import connected_to, crop, every, fill_holes, lattice, smooth
 from bids_mrfseg.anatomy.intensity import level
-from bids_mrfseg.anatomy.interpolation import regrid
-from bids_mrfseg.anatomy.registration import Registration, register_brain
-from bids_mrfseg.anatomy.resampling import box_in_scan, template_on_grid
 from bids_mrfseg.anatomy.surface import TISSUE_GREYNESS, find_cavity, find_tissue, wrap_in_fluid
 from bids_mrfseg.errors import BadDataError
 from bids_mrfseg.flags import Flag
+from bids_mrfseg.images.background import quieten
+from bids_mrfseg.images.filters import connected_to, crop, every, fill_holes, lattice, smooth
+from bids_mrfseg.images.interpolation import regrid
+from bids_mrfseg.registration.affine import linear_scale
+from bids_mrfseg.registration.atlas import load_atlas
+from bids_mrfseg.registration.register import Registration, register_brain
+from bids_mrfseg.registration.resampling import box_in_scan, template_on_grid
 from bids_mrfseg.volume import Volume, bounding_box
 
 _REACH_MM = 10  # of the template, beyond the atlas's brain

@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bids_mrfseg.anatomy.affine import linear_scale
-from bids_mrfseg.anatomy.atlas import load_atlas
 from bids_mrfseg.anatomy.brain import Brain
 from bids_mrfseg.anatomy.cuts import Lattice
-from bids_mrfseg.anatomy.filters import crop, distance_to, smooth
-from bids_mrfseg.anatomy.registration import Registration
-from bids_mrfseg.anatomy.resampling import box_in_scan, template_on_grid
 from bids_mrfseg.flags import Flag
+from bids_mrfseg.images.filters import crop, distance_to, smooth
+from bids_mrfseg.registration.affine import linear_scale
+from bids_mrfseg.registration.atlas import load_atlas
+from bids_mrfseg.registration.register import Registration
+from bids_mrfseg.registration.resampling import box_in_scan, template_on_grid
 from bids_mrfseg.tissue import Region
 from bids_mrfseg.volume import Volume
 

@@ -1,17 +1,13 @@
-"""Reasons to doubt a registration or a brain mask."""
+"""Reasons to doubt a brain mask."""
 
 import numpy as np
 
-from bids_mrfseg.anatomy.filters import coarsen, crop, dilate
-from bids_mrfseg.anatomy.interpolation import regrid
-from bids_mrfseg.anatomy.template import brain_grid, template_cerebellum, template_depth
 from bids_mrfseg.flags import Flag
+from bids_mrfseg.images.filters import coarsen, crop, dilate
+from bids_mrfseg.images.interpolation import regrid
+from bids_mrfseg.registration.template import brain_grid, template_cerebellum, template_depth
 from bids_mrfseg.volume import Volume, bounding_box
 
-_LEAST_AFFINE_FIT = 0.4
-_LEAST_WARP_FIT = 0.68
-_SCALES = (0.55, 1.25)
-_MOST_ELONGATION = 1.4
 _LEAST_MASK_FIT = 0.85
 _MOST_MISSING = 0.005
 _MOST_CEREBELLUM_MISSING = 0.02
@@ -21,31 +17,6 @@ _CUT_DEPTH_MM = 3.0
 _BRAIN_RADIUS_MM = 70.0
 _THICKEST_SKULL_MM = 16.0
 _BARE_SHARES = (0.005, 0.3)  # with more, the scan never had a scalp
-
-
-def check_registration(
-    matrix: np.ndarray, measures: dict[str, float], t1_weighted: bool
-) -> tuple[Flag, ...]:
-    lengths = np.linalg.svd(matrix[:3, :3], compute_uv=False)
-    affine_fit, fit, scale = (measures[k] for k in ("affine_fit", "registration_fit", "head_scale"))
-    flags = []
-    if not t1_weighted and affine_fit >= _LEAST_AFFINE_FIT:
-        message = "The scan matches the T2w template better than the T1w one. Is it misnamed?"
-        flags.append(Flag("not_t1_weighted", message))
-    elif not (t1_weighted and affine_fit >= _LEAST_AFFINE_FIT and fit >= _LEAST_WARP_FIT):
-        message = (
-            f"The atlas fits badly: correlation {affine_fit:.2f} after the affine and {fit:.2f} "
-            "after the warp. The masks and all volumes may be wrong. Is this a T1w of a head, "
-            "and is the orientation in its header right?"
-        )
-        flags.append(Flag("poor_registration", message))
-    if not _SCALES[0] <= scale <= _SCALES[1] or lengths[0] > _MOST_ELONGATION * lengths[2]:
-        message = (
-            f"The brain measures {lengths[2]:.2f} to {lengths[0]:.2f} times the template along "
-            "its axes. Check the voxel size in the header, and the registration."
-        )
-        flags.append(Flag("implausible_head_size", message))
-    return tuple(flags)
 
 
 def check_mask(fit: float, given: bool) -> tuple[Flag, ...]:

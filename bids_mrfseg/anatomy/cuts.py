@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bids_mrfseg.model.maxflow import minimum_cut
+from bids_mrfseg.model.mrf.maxflow import minimum_cut
 
 _OPPOSITE = (1, 0, 3, 2, 5, 4)
 

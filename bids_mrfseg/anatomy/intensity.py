@@ -6,11 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from bids_mrfseg.anatomy.atlas import load_atlas
-from bids_mrfseg.anatomy.filters import every, lattice, smooth
-from bids_mrfseg.anatomy.interpolation import regrid
-from bids_mrfseg.anatomy.registration import Registration
-from bids_mrfseg.anatomy.resampling import template_on_grid
+from bids_mrfseg.images.filters import every, lattice, smooth
+from bids_mrfseg.images.interpolation import regrid
+from bids_mrfseg.registration.atlas import load_atlas
+from bids_mrfseg.registration.register import Registration
+from bids_mrfseg.registration.resampling import template_on_grid
 from bids_mrfseg.volume import Volume
 
 _SAMPLE_MM = 4.0

@@ -4,11 +4,11 @@ from functools import cache
 
 import numpy as np
 
-from bids_mrfseg.anatomy.atlas import CEREBRA, load_atlas
-from bids_mrfseg.anatomy.filters import dilate, smooth
-from bids_mrfseg.anatomy.registration import Registration
-from bids_mrfseg.anatomy.resampling import sample_template
+from bids_mrfseg.images.filters import dilate, smooth
 from bids_mrfseg.model.problem import Priors, Structure
+from bids_mrfseg.registration.atlas import CEREBRA, load_atlas
+from bids_mrfseg.registration.register import Registration
+from bids_mrfseg.registration.resampling import sample_template
 from bids_mrfseg.tissue import Tissue
 from bids_mrfseg.volume import Volume, bounding_box, unpack
 

@@ -8,7 +8,8 @@ of a cut per mm².
 import numpy as np
 
 from bids_mrfseg.anatomy.cuts import Lattice
-from bids_mrfseg.anatomy.filters import (
+from bids_mrfseg.anatomy.intensity import Levelled
+from bids_mrfseg.images.filters import (
     coarsen,
     connected_to,
     dilate,
@@ -17,8 +18,7 @@ from bids_mrfseg.anatomy.filters import (
     fill_holes,
     smooth,
 )
-from bids_mrfseg.anatomy.intensity import Levelled
-from bids_mrfseg.anatomy.interpolation import regrid
+from bids_mrfseg.images.interpolation import regrid
 from bids_mrfseg.volume import Volume
 
 # Greyness runs from 0 in CSF to 1 in GM.

@@ -81,8 +81,8 @@ def _run_found(found: Found, selection: Selection, arguments: argparse.Namespace
 
 
 def _group(arguments: argparse.Namespace) -> int:
+    from bids_mrfseg.group.level import ExpectedScan, run_group
     from bids_mrfseg.kernels import set_thread_count
-    from bids_mrfseg.pipeline.group import ExpectedScan, run_group
 
     found = discover(_selection(arguments))
     for _, error in found.refused:

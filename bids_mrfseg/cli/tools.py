@@ -68,8 +68,8 @@ def _demo(arguments: argparse.Namespace) -> int:
     bids_dir, output_dir = arguments.folder / "bids", arguments.folder / "derivatives"
     print("The demo's scans are synthetic: they are made from the bundled atlas.", flush=True)
     with scratch_space(arguments.work_dir or arguments.folder):
+        from bids_mrfseg.demo.dataset import write_demo_dataset
         from bids_mrfseg.kernels import set_thread_count
-        from bids_mrfseg.pipeline.demo import write_demo_dataset
 
         set_thread_count(1)  # a process with threads must not fork
         write_demo_dataset(bids_dir)
@@ -109,7 +109,7 @@ def _segment(arguments: argparse.Namespace) -> int:
 
 
 def _evaluate(arguments: argparse.Namespace) -> int:
-    from bids_mrfseg.pipeline.evaluate import evaluate
+    from bids_mrfseg.labelled.evaluate import evaluate
 
     table = evaluate(
         arguments.found,
@@ -123,7 +123,7 @@ def _evaluate(arguments: argparse.Namespace) -> int:
 
 
 def _train(arguments: argparse.Namespace) -> int:
-    from bids_mrfseg.pipeline.train import train
+    from bids_mrfseg.labelled.train import train
 
     library = train(
         arguments.bids_dir, arguments.labels_dir, arguments.output, labels=arguments.labels

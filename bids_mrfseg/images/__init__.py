@@ -1,4 +1,4 @@
-"""The one reader and the one writer of NIfTI."""
+"""The one reader and the one writer of NIfTI; and filters and interpolation of arrays."""
 
 from bids_mrfseg.images.grid import Grid
 from bids_mrfseg.images.reading import (

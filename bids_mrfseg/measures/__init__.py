@@ -1,1 +1,1 @@
-"""Volumes, quality measures and overlap."""
+"""Volumes and quality."""

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from bids_mrfseg.errors import BadDataError
-from bids_mrfseg.model.akm import AkmLibrary
 from bids_mrfseg.model.inference import observe, update
+from bids_mrfseg.model.intensity.akm import AkmLibrary
 from bids_mrfseg.model.loop import Estimate, iterate, refit_field
+from bids_mrfseg.model.outliers.trimming import trim
 from bids_mrfseg.model.preparation import Classes, set_up
 from bids_mrfseg.model.problem import Fit, Priors, Problem
 from bids_mrfseg.model.spec import Model
 from bids_mrfseg.model.summary import summarise
-from bids_mrfseg.model.sweep import blank_state
-from bids_mrfseg.model.trimming import trim
+from bids_mrfseg.model.sweep.kernel import blank_state
 from bids_mrfseg.model.voxels import Voxels
 from bids_mrfseg.tissue import Tissue
 from bids_mrfseg.volume import unpack

@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from bids_mrfseg.model.field import no_field
-from bids_mrfseg.model.interior import Extremes
+from bids_mrfseg.model.intensity.local_levels import LocalModel
+from bids_mrfseg.model.intensity.mixture import Mixture, weighted_sums
+from bids_mrfseg.model.intensity.partial_volume import MixedClasses, with_mixed_classes
 from bids_mrfseg.model.loop import Estimate
-from bids_mrfseg.model.mixture import Mixture, weighted_sums
-from bids_mrfseg.model.partial_volume import MixedClasses, with_mixed_classes
+from bids_mrfseg.model.mrf.field import no_field
+from bids_mrfseg.model.outliers.interior import Extremes
 from bids_mrfseg.model.problem import Problem
 from bids_mrfseg.model.spec import Model
-from bids_mrfseg.model.start import fit_sample
-from bids_mrfseg.model.structures import LocalModel
+from bids_mrfseg.model.start.mixtures import fit_sample
 from bids_mrfseg.model.voxels import Voxels
 from bids_mrfseg.tissue import Tissue
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from bids_mrfseg.kernels import over_ranges
-from bids_mrfseg.model import sweep
-from bids_mrfseg.model.field import MarkovField
-from bids_mrfseg.model.mixture import Mixture
-from bids_mrfseg.model.sweep import Sums
+from bids_mrfseg.model.intensity.mixture import Mixture
+from bids_mrfseg.model.mrf.field import MarkovField
+from bids_mrfseg.model.sweep import kernel as sweep
+from bids_mrfseg.model.sweep.kernel import Sums
 from bids_mrfseg.model.voxels import NO_ROWS, NOTHING, Group, Voxels
 
 _MODES = {"mean_field": sweep.MEAN_FIELD, "icm": sweep.ICM, "gibbs": sweep.GIBBS}
@@ -90,7 +90,7 @@ def _visit(
 
 
 def _cut(voxels: Voxels, mixture: Mixture, field: MarkovField, state: np.ndarray) -> None:
-    from bids_mrfseg.model.expansion import expand
+    from bids_mrfseg.model.mrf.expansion import expand
 
     sites, classes = voxels.whole.sites, len(field.unary)
     posterior = observe(voxels.whole, mixture, field.without_neighbours(), state).posterior

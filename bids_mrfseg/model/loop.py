@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bids_mrfseg.model import estimators
-from bids_mrfseg.model.bias import BiasField
-from bids_mrfseg.model.field import MarkovField
 from bids_mrfseg.model.inference import View, neighbour_counts, observe, update
-from bids_mrfseg.model.mixture import Mixture
+from bids_mrfseg.model.intensity.bias import BiasField
+from bids_mrfseg.model.intensity.mixture import Mixture
+from bids_mrfseg.model.mrf import estimators
+from bids_mrfseg.model.mrf.field import MarkovField
 from bids_mrfseg.model.spec import Model
 from bids_mrfseg.model.voxels import Voxels
 

@@ -6,16 +6,16 @@ import numpy as np
 from scipy import ndimage
 
 from bids_mrfseg.errors import UsageError
-from bids_mrfseg.model import start
-from bids_mrfseg.model.akm import AkmLibrary, likeliest_start
-from bids_mrfseg.model.field import NON_BRAIN, MarkovField, build_field, no_field
 from bids_mrfseg.model.fractions import set_up_fractions
-from bids_mrfseg.model.interior import find_extremes, fit_interior
-from bids_mrfseg.model.lattice import Lattice
+from bids_mrfseg.model.intensity.akm import AkmLibrary, likeliest_start
+from bids_mrfseg.model.intensity.mixture import Mixture, NearestMean
 from bids_mrfseg.model.loop import Estimate
-from bids_mrfseg.model.mixture import Mixture, NearestMean
+from bids_mrfseg.model.mrf.field import NON_BRAIN, MarkovField, build_field, no_field
+from bids_mrfseg.model.mrf.lattice import Lattice
+from bids_mrfseg.model.outliers.interior import find_extremes, fit_interior
 from bids_mrfseg.model.problem import Problem
 from bids_mrfseg.model.spec import Model
+from bids_mrfseg.model.start import mixtures as start
 from bids_mrfseg.model.voxels import NO_ROWS, Voxels, gather
 from bids_mrfseg.tissue import Tissue
 

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from bids_mrfseg.model.field import no_field
 from bids_mrfseg.model.inference import View, observe
+from bids_mrfseg.model.intensity.mixture import Mixture
 from bids_mrfseg.model.loop import Estimate
-from bids_mrfseg.model.mixture import Mixture
+from bids_mrfseg.model.mrf.field import no_field
 from bids_mrfseg.model.spec import Model
-from bids_mrfseg.model.sweep import Sites, blank_state
+from bids_mrfseg.model.sweep.kernel import Sites, blank_state
 from bids_mrfseg.model.voxels import NO_ROWS, NOTHING, Group, Voxels
 
 _CURVE_POINTS = 128

@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bids_mrfseg.model.bias import BiasField, Places, flat_field, locate
-from bids_mrfseg.model.denoising import denoise
-from bids_mrfseg.model.edges import edge_weights
-from bids_mrfseg.model.lattice import Lattice, build_lattice
+from bids_mrfseg.model.intensity.bias import BiasField, Places, flat_field, locate
+from bids_mrfseg.model.intensity.denoising import denoise
+from bids_mrfseg.model.mrf.edges import edge_weights
+from bids_mrfseg.model.mrf.lattice import Lattice, build_lattice
 from bids_mrfseg.model.problem import Problem
 from bids_mrfseg.model.spec import Model
-from bids_mrfseg.model.sweep import Sites
+from bids_mrfseg.model.sweep.kernel import Sites
 
 NOTHING = np.empty(0, np.float32)
 NO_ROWS = np.empty((0, 0), np.float32)

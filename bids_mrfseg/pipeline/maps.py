@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 
 from bids_mrfseg.anatomy.brain import Brain
-from bids_mrfseg.anatomy.resampling import to_template
 from bids_mrfseg.dataset import derivatives as names
 from bids_mrfseg.pipeline.stages import Inputs, Tissues
+from bids_mrfseg.registration.resampling import to_template
 from bids_mrfseg.tissue import Tissue
 from bids_mrfseg.volume import Volume, unpack
 

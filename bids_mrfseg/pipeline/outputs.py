@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 from bids_mrfseg.anatomy.brain import Brain
-from bids_mrfseg.anatomy.transforms import write_transforms
 from bids_mrfseg.atomic import replacing
 from bids_mrfseg.dataset import derivatives as names
 from bids_mrfseg.dataset.records import FORMAT_VERSION
@@ -15,6 +14,7 @@ from bids_mrfseg.kernels import in_parallel
 from bids_mrfseg.pipeline.job import Job
 from bids_mrfseg.pipeline.maps import native_maps, template_maps
 from bids_mrfseg.pipeline.stages import Inputs, Measures, Tissues
+from bids_mrfseg.registration.transforms import write_transforms
 from bids_mrfseg.text import write_json, write_table
 
 _WRITERS = 3  # each holds two copies of an image

@@ -5,9 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_mrfseg.anatomy.atlas import load_atlas
 from bids_mrfseg.anatomy.brain import Brain
-from bids_mrfseg.anatomy.resampling import template_on_grid
 from bids_mrfseg.atomic import replacing
 from bids_mrfseg.dataset import derivatives as names
 from bids_mrfseg.dataset.records import Record, read_record, write_record
@@ -19,6 +17,8 @@ from bids_mrfseg.pipeline.lifecycle import base_record, scan_log
 from bids_mrfseg.pipeline.maps import native_maps
 from bids_mrfseg.pipeline.outputs import listed_flags, volume_rows
 from bids_mrfseg.pipeline.stages import Inputs, Measures, Tissues
+from bids_mrfseg.registration.atlas import load_atlas
+from bids_mrfseg.registration.resampling import template_on_grid
 from bids_mrfseg.reports.scan import ReportImages, render_scan_report
 from bids_mrfseg.reports.thumbnail import render_thumbnail
 from bids_mrfseg.text import plain, write_text

@@ -8,9 +8,7 @@ import numpy as np
 
 from bids_mrfseg.anatomy.brain import Brain, find_brain
 from bids_mrfseg.anatomy.cerebellum import Regions, find_regions
-from bids_mrfseg.anatomy.channels import align_channel
 from bids_mrfseg.anatomy.priors import tissue_priors
-from bids_mrfseg.anatomy.registration import Registration, register
 from bids_mrfseg.dataset.library import read_library
 from bids_mrfseg.errors import BadDataError
 from bids_mrfseg.flags import Flag
@@ -21,6 +19,8 @@ from bids_mrfseg.measures.volumes import VolumeRow, measure_volumes
 from bids_mrfseg.model.engine import fit
 from bids_mrfseg.model.problem import Fit, Problem
 from bids_mrfseg.pipeline.job import Settings
+from bids_mrfseg.registration.channels import align_channel
+from bids_mrfseg.registration.register import Registration, register
 from bids_mrfseg.tissue import CEREBELLUM
 from bids_mrfseg.volume import Volume
 

@@ -5,7 +5,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from bids_mrfseg.anatomy.synthetic import synthetic_head
+from bids_mrfseg.demo.heads import synthetic_head
 from bids_mrfseg.images import write_volume
 from bids_mrfseg.text import write_json
 

@@ -5,9 +5,9 @@ from scipy import ndimage
 from benchmarks.hard_heads import HARDENINGS
 from benchmarks.scoring import dice
 from bids_mrfseg.anatomy.brain import find_brain
-from bids_mrfseg.anatomy.interpolation import regrid
-from bids_mrfseg.anatomy.registration import register
-from bids_mrfseg.anatomy.synthetic import synthetic_head
+from bids_mrfseg.demo.heads import synthetic_head
+from bids_mrfseg.images.interpolation import regrid
+from bids_mrfseg.registration.register import register
 from bids_mrfseg.tissue import Tissue
 from bids_mrfseg.volume import Volume
 

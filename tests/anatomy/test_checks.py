@@ -1,7 +1,7 @@
 import numpy as np
 from scipy import ndimage
 
-from bids_mrfseg.anatomy.checks import check_registration, check_scalp
+from bids_mrfseg.anatomy.checks import check_scalp
 from bids_mrfseg.volume import Volume
 
 
@@ -12,10 +12,3 @@ def test_a_mask_that_takes_in_the_scalp_is_flagged(child):
     padded = Volume(np.pad(child.t1w.data, 15, constant_values=1), child.t1w.affine)
     (flag,) = check_scalp(padded, np.pad(child.mask | swollen, 15))
     assert flag.name == "doubtful_brain_mask"
-
-
-def test_a_wrong_voxel_size_is_flagged():
-    measures = {"affine_fit": 0.7, "registration_fit": 0.85, "head_scale": 1.0}
-    assert not check_registration(np.eye(4), measures, t1_weighted=True)
-    (flag,) = check_registration(np.diag([0.9, 0.9, 1.35, 1]), measures, t1_weighted=True)
-    assert flag.name == "implausible_head_size"

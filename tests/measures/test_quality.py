@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from bids_mrfseg.anatomy.synthetic import synthetic_head
+from bids_mrfseg.demo.heads import synthetic_head
 from bids_mrfseg.measures.quality import assess
 from bids_mrfseg.measures.volumes import measure_volumes
 from bids_mrfseg.measures.weighting import is_t1_weighted

@@ -7,9 +7,9 @@ from scipy import ndimage
 
 from bids_mrfseg import kernels
 from bids_mrfseg.errors import UsageError
-from bids_mrfseg.model.akm import AkmLibrary
-from bids_mrfseg.model.akm_training import train_scan
 from bids_mrfseg.model.engine import fit
+from bids_mrfseg.model.intensity.akm import AkmLibrary
+from bids_mrfseg.model.intensity.akm_training import train_scan
 from bids_mrfseg.model.spec import METHODS, Model
 from tests.model.planted import T1W, accuracy, fitted, folded_labels, problem_of, scan
 

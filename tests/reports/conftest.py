@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from benchmarks.group_level import chromium, generated_record, synthetic_images
-from bids_mrfseg.pipeline.group import ExpectedScan
+from bids_mrfseg.group.level import ExpectedScan
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from benchmarks.group_level import generated_record, store
-from bids_mrfseg.pipeline.group import ExpectedScan, run_group
+from bids_mrfseg.group.level import ExpectedScan, run_group
 from bids_mrfseg.reports.thumbnail import render_thumbnail
 from bids_mrfseg.text import write_json, write_table
 

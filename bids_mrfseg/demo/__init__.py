@@ -1,0 +1,1 @@
+"""Synthetic heads, and a data set of them."""

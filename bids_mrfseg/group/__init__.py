@@ -1,0 +1,1 @@
+"""The group level: one table and one report, from the records."""

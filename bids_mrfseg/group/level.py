@@ -1,0 +1,114 @@
+"""The group level: one table and one report, from the records and the data set's own lists."""
+
+import logging
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bids_mrfseg.dataset.records import FORMAT_VERSION
+from bids_mrfseg.errors import MrfsegError
+from bids_mrfseg.group.columns import IDENTITY, PLOTTED, RESULTS
+from bids_mrfseg.group.means import write_means
+from bids_mrfseg.group.people import People, read_people, some_of
+from bids_mrfseg.group.rows import ExpectedScan, ScanRow, describe_mix, read_row
+from bids_mrfseg.measures.robust import OUTLIER_Z, Spread, doubt, group_spread
+from bids_mrfseg.reports.group import Group, render_group_report
+from bids_mrfseg.text import read_json, write_json, write_table, write_text
+
+__all__ = ["ExpectedScan", "run_group"]
+
+logger = logging.getLogger(__name__)
+
+
+def run_group(bids_dir: Path, output_dir: Path, expected: Sequence[ExpectedScan]) -> Path:
+    """Write group_T1w.{tsv,json,html} and the mean maps, and return the path of the report."""
+    scans = sorted(expected, key=lambda scan: _naturally(scan.stem))
+    rows = [read_row(output_dir, scan) for scan in scans]
+    spreads = _score_outliers(rows)
+    people = read_people(bids_dir, scans, taken={*IDENTITY, *RESULTS, "FormatVersion"})
+
+    dictionary = IDENTITY | RESULTS | people.dictionary
+    table = [row.cells | person for row, person in zip(rows, people.rows, strict=True)]
+    # Not BIDS's n/a, one of which would make R read its whole column as text.
+    write_table(output_dir / "group_T1w.tsv", list(dictionary), table, missing="NA")
+    write_json(output_dir / "group_T1w.json", {"FormatVersion": FORMAT_VERSION} | dictionary)
+
+    warnings = [*_warnings(output_dir, rows), *people.warnings[:5], *write_means(output_dir, rows)]
+    for warning in warnings:
+        logger.warning("%s", warning)
+    group = Group(
+        name=_dataset_name(bids_dir),
+        rows=table,
+        measures=PLOTTED,
+        spreads=spreads,
+        details=list(people.dictionary),
+        ages=people.ages(),
+        age_units=people.age_units,
+        visits=_visits(rows, people),
+        warnings=warnings,
+    )
+    report = output_dir / "group_T1w.html"
+    write_text(report, render_group_report(group, output_dir))
+    return report
+
+
+def _naturally(name: str) -> list[Any]:
+    """A key that puts ses-2 before ses-10."""
+    return [int(part) if i % 2 else part for i, part in enumerate(re.split("([0-9]+)", name))]
+
+
+def _score_outliers(rows: Sequence[ScanRow]) -> dict[str, Spread]:
+    """Fill in the outlier columns, and return the spread that each measure was judged by."""
+    spreads, scores = {}, {}
+    for measure in PLOTTED:
+        values = np.array([row.cells.get(measure.name) for row in rows], float)
+        if spread := group_spread(values, measure.smallest_sd):
+            spreads[measure.name] = spread
+            scores[measure.name] = np.round(doubt(values, spread, measure.worse), 2)
+    for index, row in enumerate(rows):
+        own = {name: float(z[index]) for name, z in scores.items() if np.isfinite(z[index])}
+        beyond = sorted((name for name in own if own[name] > OUTLIER_Z), key=lambda n: -own[n])
+        row.cells["outlier_score"] = max(own.values(), default=None)
+        row.cells["outlier_measures"] = ",".join(beyond) or None
+    return spreads
+
+
+def _warnings(output_dir: Path, rows: Sequence[ScanRow]) -> Iterator[str]:
+    if mix := describe_mix(rows):
+        yield mix
+    for status, words in (("failed", "failed"), ("not_run", "not run")):
+        if stems := [row.scan.stem for row in rows if row.cells["status"] == status]:
+            yield f"{len(stems):,} of {len(rows):,} scans {words}: {some_of(stems)}."
+    if stems := [row.scan.stem for row in rows if row.cells.get("channels_missing")]:
+        yield f"A channel that was asked for is missing in {some_of(stems)}."
+    recorded = {path.stem for path in output_dir.glob("logs/sub-*.json")}
+    if stems := sorted(recorded - {row.scan.stem for row in rows}):
+        yield f"Left out, as they are not among the scans selected: {some_of(stems)}."
+
+
+def _visits(rows: Sequence[ScanRow], people: People) -> list[list[int]]:
+    """For each person with several sessions, the first finished scan of each, in order of time."""
+    sessions: dict[str, dict[str, int]] = defaultdict(dict)
+    for index, row in enumerate(rows):
+        if row.cells["status"] == "done" and row.cells["session_id"]:
+            sessions[row.cells["participant_id"]].setdefault(row.cells["session_id"], index)
+    visits = [list(first.values()) for first in sessions.values() if len(first) > 1]
+    # The rows are in order of name. Each later sort has the better evidence, and keeps ties.
+    clues: list[Sequence[Any]] = [people.session_places, people.ages(), people.times()]
+    for indices in visits:
+        for clue in clues:
+            if all(clue[index] is not None for index in indices):
+                indices.sort(key=clue.__getitem__)
+    return visits
+
+
+def _dataset_name(bids_dir: Path) -> str:
+    with suppress(MrfsegError):
+        if name := read_json(bids_dir / "dataset_description.json").get("Name"):
+            return str(name)
+    return bids_dir.resolve().name

@@ -1,0 +1,126 @@
+"""A scan's row of the group table, from its record."""
+
+import hashlib
+import json
+import math
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from bids_mrfseg.dataset.derivatives import NAME, TEMPLATE
+from bids_mrfseg.dataset.records import NewerFormatError, Record, read_record, record_path
+from bids_mrfseg.errors import MrfsegError
+from bids_mrfseg.group.columns import SHARE_COLUMNS, VOLUME_COLUMNS
+from bids_mrfseg.measures.catalogue import QC_MEASURES
+from bids_mrfseg.measures.volumes import INTRACRANIAL
+
+
+@dataclass(frozen=True)
+class ExpectedScan:
+    """A T1w of the data set, whether or not it has been run."""
+
+    stem: str
+    entities: Mapping[str, Any]  # by pybids's names
+
+
+@dataclass(frozen=True)
+class ScanRow:
+    """The little that the group level keeps of a record."""
+
+    scan: ExpectedScan
+    cells: dict[str, Any]  # by column; a missing one is NA
+    settings: dict[str, Any] = field(default_factory=dict)
+    template_maps: Sequence[str] = ()
+
+
+def read_row(output_dir: Path, scan: ExpectedScan) -> ScanRow:
+    """A damaged record makes its scan a failed one, and does not stop the others."""
+    session = scan.entities.get("session")
+    identity = {
+        "scan_id": scan.stem,
+        "participant_id": f"sub-{scan.entities['subject']}",
+        "session_id": None if session is None else f"ses-{session}",
+    }
+    path = record_path(output_dir, scan.stem)
+    if not (path.exists() or path.is_symlink()):
+        return ScanRow(scan, identity | {"status": "not_run"})
+    try:
+        record = read_record(path)
+        if record["Status"] == "done":
+            settings = _settings(record)
+            maps = [name for name in record["Outputs"] if f"_space-{TEMPLATE}_" in name]
+            maps = [name for name in maps if name.endswith(".nii.gz")]
+            return ScanRow(scan, identity | _results(record, settings), settings, maps)
+        error = record["Error"]["Message"]
+    except NewerFormatError:
+        raise
+    except MrfsegError as unreadable:
+        error = str(unreadable)
+    except (AttributeError, KeyError, TypeError):
+        error = f"{path} is not as {NAME} wrote it. Run that scan again with --force."
+    return ScanRow(scan, identity | {"status": "failed", "error": error})
+
+
+def _results(record: Record, settings: dict[str, Any]) -> dict[str, Any]:
+    ml = {(row["region"], row["tissue"]): _number(row["volume_ml"]) for row in record["Volumes"]}
+    cells: dict[str, Any] = {name: ml.get(key) for key, name in VOLUME_COLUMNS.items()}
+    if intracranial := ml.get(INTRACRANIAL):
+        for key, name in SHARE_COLUMNS.items():
+            if (volume := ml.get(key)) is not None:
+                cells[name] = round(100 * volume / intracranial, 4)
+    flags = [flag["Name"] for flag in record["Flags"]]
+    digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()
+    return cells | {
+        **{measure.name: _number(record["Measures"].get(measure.name)) for measure in QC_MEASURES},
+        "status": "done",
+        "flag_count": len(flags),
+        "flags": ",".join(flags) or None,
+        "mrfseg_method": settings["method"],
+        "mrfseg_version": settings["version"],
+        # The letter keeps a digest such as 12e345 from being read as a number.
+        "settings_id": f"s{digest[:7]}",
+        "channels_used": ",".join(settings["channels used"]) or None,
+        "channels_missing": ",".join(record["Channels"]["Missing"]) or None,
+    }
+
+
+def _number(value: Any) -> float | None:
+    return value if value is not None and math.isfinite(value) else None
+
+
+def _settings(record: Record) -> dict[str, Any]:
+    """All that can shift a scan's volumes against another's. The seed is only chance."""
+    model = record["Settings"]["Model"]
+    return {
+        "version": record["Versions"][NAME],
+        "method": model["method"],
+        "channels used": sorted(set(record["Channels"]["Used"]) - {"T1w"}),
+        "skull-strip": record["Settings"]["SkullStrip"],
+        "brain mask given": record["Given"]["BrainMask"],
+        "cerebellum mask given": record["Given"]["CerebellumMask"],
+        "library checksum": record.get("Checksums", {}).get("Library"),
+    } | {name: value for name, value in model.items() if name not in ("random_seed", "library")}
+
+
+def describe_mix(rows: Sequence[ScanRow]) -> str | None:
+    """A warning that says how the settings of the finished scans differ, if they do."""
+    done = [row for row in rows if row.settings]
+    counts = Counter(row.cells["settings_id"] for row in done)
+    if len(counts) < 2:
+        return None
+    kinds = {row.cells["settings_id"]: row.settings for row in done}
+    names = dict.fromkeys(name for settings in kinds.values() for name in settings)
+    differing = [
+        name for name in names if len({str(settings.get(name)) for settings in kinds.values()}) > 1
+    ]
+    parts = [
+        f"{count:,} with "
+        + ", ".join(f"{name} = {json.dumps(kinds[kind].get(name))}" for name in differing[:3])
+        for kind, count in counts.most_common(4)
+    ]
+    return (
+        f"The scans were run with {len(counts)} different settings, so their volumes may not be "
+        f"comparable: {'; '.join(parts)}. The column settings_id tells them apart."
+    )

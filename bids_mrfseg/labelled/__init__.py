@@ -1,0 +1,1 @@
+"""The tools that take reference labels: `evaluate` and `train`."""

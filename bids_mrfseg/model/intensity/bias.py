@@ -1,0 +1,172 @@
+"""A multiplicative bias field whose logarithm is a polynomial (Van Leemput 1999, 2.1 and 2.4).
+
+The mixture describes the corrected intensities themselves, not their logarithms, since tissues mix
+linearly in a voxel. So the M-step is one Gauss-Newton step in place of a closed form.
+"""
+
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+
+from bids_mrfseg.kernels import kernel, over_ranges
+from bids_mrfseg.model.intensity.mixture import Mixture
+from bids_mrfseg.model.mrf.lattice import Lattice
+from bids_mrfseg.model.sweep.kernel import Sites
+from bids_mrfseg.model.sweep.vectors import exp32
+
+_LOG_LIMIT = np.float32(3)
+# Precision of a prior on each coefficient: nothing beside a brain, but it holds a sliver still.
+_RIDGE = 100.0
+
+
+@dataclass(frozen=True)
+class Places:
+    """Where sites lie in the box, with the slice axis first: which line, and how far along it."""
+
+    lines: np.ndarray
+    steps: np.ndarray
+
+    def __getitem__(self, chosen: np.ndarray) -> "Places":
+        return Places(self.lines[chosen], self.steps[chosen])
+
+
+@dataclass(frozen=True)
+class BiasField:
+    axes: tuple[int, ...]  # of the image, the slice axis first
+    polynomials: tuple[np.ndarray, ...]  # for each of those axes, (length of the box, order + 1)
+    terms: np.ndarray  # (terms, 3) degrees along each axis
+    per_slice: bool
+    design: np.ndarray  # (sample, terms)
+    sample: Places
+    coefficients: np.ndarray  # (channels, slices or 1, terms)
+
+    @property
+    def parameter_count(self) -> int:
+        return self.coefficients.size - len(self.coefficients)
+
+    def correct(self, raw: np.ndarray, places: Places, corrected: np.ndarray) -> None:
+        for channel, (source, target) in enumerate(zip(raw, corrected, strict=True)):
+            table = self._line_table(channel).reshape(-1, self.polynomials[2].shape[1])
+            arrays = (table, self.polynomials[2], places.lines, places.steps, source, target)
+            over_ranges(lambda start, stop, a=arrays: _divide(start, stop, *a), len(source))  # type: ignore[misc]
+
+    def refit(self, sample: Sites, mixture: Mixture, shares: np.ndarray) -> "BiasField":
+        coefficients = self.coefficients.copy()
+        slices = self.sample.lines // len(self.polynomials[1])
+        ends = np.searchsorted(slices, np.arange(coefficients.shape[1]) + 1)
+        ridge = _RIDGE * np.eye(len(self.terms))
+        for channel, rows in enumerate(coefficients):
+            slope, curvature = _derivatives(sample, mixture, shares, channel)
+            for index, row in enumerate(rows):
+                part = slice(
+                    ends[index - 1] if index else 0, ends[index] if self.per_slice else None
+                )
+                design = self.design[part]
+                scaled = design * np.sqrt(curvature[part])[:, None]
+                row += np.linalg.solve(
+                    scaled.T @ scaled + ridge, slope[part] @ design - ridge @ row
+                )
+            # The field's mean level belongs to the class means.
+            if self.per_slice:
+                rows[:, 0] -= np.einsum("st,st->s", self.design, rows[slices]).mean()
+            else:
+                rows[0, 0] -= self.design.mean(axis=0) @ rows[0]
+        return replace(self, coefficients=coefficients)
+
+    def image(self, lattice: Lattice) -> np.ndarray:
+        """The T1w's field on the whole grid, held within its range in the brain."""
+        inside = self._line_table(0) @ self.polynomials[2].T
+        inside = np.ascontiguousarray(inside.transpose(np.argsort(self.axes)))
+        seen = inside[lattice.mask[lattice.box]].clip(-_LOG_LIMIT, _LOG_LIMIT)
+        field = np.exp(inside.clip(seen.min(), seen.max()))
+        margins = [
+            (b.start, n - b.stop) for b, n in zip(lattice.box, lattice.mask.shape, strict=True)
+        ]
+        return np.pad(field, margins, mode="edge")
+
+    def _line_table(self, channel: int) -> np.ndarray:
+        """(slices, lines, order + 1): the polynomial along each line of the box."""
+        across, between, along = self.polynomials
+        by_slice = self.coefficients[channel] * across[:, self.terms[:, 0]]
+        planes = np.zeros((len(across), between.shape[1], along.shape[1]))
+        for (_, j, k), term in zip(self.terms, by_slice.T, strict=True):
+            planes[:, j, k] += term
+        return (between @ planes).astype(np.float32)
+
+
+def locate(lattice: Lattice, per_slice: bool) -> tuple[tuple[int, ...], Places]:
+    first = lattice.slice_axis if per_slice else 0
+    axes = (first, *(axis for axis in range(3) if axis != first))
+    index = [np.arange(part.stop - part.start, dtype=np.uint32) for part in lattice.box]
+    slices, lines, steps = (np.ix_(*index)[axis] for axis in axes)
+    inside = lattice.mask[lattice.box]
+    lines = np.broadcast_to(slices * np.uint32(lines.size) + lines, inside.shape)[inside]
+    steps = np.broadcast_to(steps, inside.shape)[inside]
+    return axes, Places(lines, steps)[lattice.order]
+
+
+def flat_field(
+    lattice: Lattice,
+    axes: tuple[int, ...],
+    sample: Places,
+    order: int,
+    per_slice: bool,
+    channels: int,
+) -> BiasField:
+    """A field of ones. With `per_slice`, the sample must be sorted by line."""
+    lengths = [lattice.box[axis].stop - lattice.box[axis].start for axis in axes]
+    polynomials = tuple(
+        np.ascontiguousarray(legvander(np.linspace(-1, 1, n), order), np.float32) for n in lengths
+    )
+    degrees = product([0] if per_slice else range(order + 1), range(order + 1), range(order + 1))
+    terms = np.array([degree for degree in degrees if sum(degree) <= order])
+    coordinates = (*np.divmod(sample.lines, lengths[1]), sample.steps)
+    design = np.ones((len(sample.steps), len(terms)), np.float32)
+    for polynomial, degree, coordinate in zip(polynomials, terms.T, coordinates, strict=True):
+        design *= polynomial[:, degree][coordinate]
+    coefficients = np.zeros((channels, lengths[0] if per_slice else 1, len(terms)))
+    return BiasField(axes, polynomials, terms, per_slice, design, sample, coefficients)
+
+
+def _derivatives(
+    sample: Sites, mixture: Mixture, shares: np.ndarray, channel: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The slope and curvature of each site's expected log likelihood in its log field."""
+    count = len(shares) - mixture.has_noise  # background noise has no bias
+    shares, means = shares[:count], mixture.means[:count]
+    value, complete = sample.values[channel], sample.complete
+    precisions = np.linalg.inv(mixture.covariances[:count])[:, channel]
+    rows = precisions.T.astype(np.float32) @ shares
+    expected = (precisions * means).sum(axis=1).astype(np.float32) @ shares
+    residual, precision = (rows * sample.values).sum(axis=0) - expected, rows[channel]
+    weight = shares.sum(axis=0)
+    if channel == 0 and len(sample.values) > 1:
+        alone = 1 / mixture.covariances[:count, 0, 0]
+        precision = np.where(complete, precision, alone @ shares)
+        residual = np.where(complete, residual, precision * value - (alone * means[:, 0]) @ shares)
+    used = (complete if channel else 1) * (sample.trusted if len(sample.trusted) else 1)
+    slope, curvature = used * (value * residual - weight), used * value**2 * precision
+    return slope.astype(np.float32), curvature.astype(np.float32)
+
+
+@kernel
+def _divide(
+    start: int,
+    stop: int,
+    table: np.ndarray,
+    polynomials: np.ndarray,
+    lines: np.ndarray,
+    steps: np.ndarray,
+    raw: np.ndarray,
+    corrected: np.ndarray,
+) -> None:
+    lines, steps, raw, corrected = lines[start:], steps[start:], raw[start:], corrected[start:]
+    for i in range(stop - start):
+        log_field = np.float32(0)
+        for degree in range(table.shape[1]):
+            log_field += table[lines[i], degree] * polynomials[steps[i], degree]
+        corrected[i] = min(max(log_field, -_LOG_LIMIT), _LOG_LIMIT)
+    for i in range(stop - start):
+        corrected[i] = raw[i] * exp32(-corrected[i])

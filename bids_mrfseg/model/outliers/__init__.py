@@ -1,0 +1,1 @@
+"""Which voxels are left out of a fit."""

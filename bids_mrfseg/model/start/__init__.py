@@ -1,0 +1,1 @@
+"""From a problem to the estimate that the loop starts from."""

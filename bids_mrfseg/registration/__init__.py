@@ -1,0 +1,1 @@
+"""The bundled atlas, its registration to a scan, and the way between the two spaces."""

@@ -1,0 +1,250 @@
+"""Affine registration by the mean correlation of small patches of the template's brain.
+
+A correlation within a patch ignores bias. The patches fill the brain, so a pose that lays the
+cortex on the scalp loses the ventricles, the cerebellum and every fissure, and scores badly.
+Each matrix here takes template millimetres to the scan's.
+"""
+
+import itertools
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from nibabel.affines import apply_affine, from_matvec
+from nibabel.eulerangles import euler2mat
+from numba import uint64
+from scipy import ndimage
+
+from bids_mrfseg.images.filters import blurred, coarsen, smooth
+from bids_mrfseg.images.interpolation import interpolate_points
+from bids_mrfseg.kernels import in_parallel, kernel
+from bids_mrfseg.registration.template import (
+    BRAIN_CENTRE,
+    Look,
+    brain_grid,
+    template_depth,
+    template_image,
+)
+from bids_mrfseg.volume import Volume
+
+# Degrees of (yaw, roll, pitch) from the scan's voxel axes.
+USUAL_TURNS = (
+    *((0, 0, pitch) for pitch in (-40, -20, 0, 20, 40)),
+    *((0, roll, 0) for roll in (-25, 25)),
+    *((yaw, 0, 0) for yaw in (-25, 25)),
+)
+RARE_TURNS = tuple(itertools.product((-30, 0, 30), (-30, 0, 30), (-60, -35, -10, 10, 35, 60)))
+_SCALES = (0.62, 0.73, 0.86, 1.0)
+_SHRINKS = (1.0, 0.94, 0.88)
+_SEARCH_STEP_MM = 12.0
+_MOST_CENTRES = 1500
+_RADIUS_MM = 60.0  # brings the linear parameters to the scale of the translations
+
+
+@dataclass(frozen=True)
+class Level:
+    sigma: float  # the blur, in template mm
+    pitch: float  # between the 3x3x3 points of a patch
+    stride: int  # between patches, in steps of 4 mm
+    iterations: int
+    stiffness: float  # of the pull towards equal scales and no shear
+
+
+_SEARCH = Level(6.0, 14.0, 11, 0, 0.0)
+_COARSE = Level(6.0, 11.0, 6, 12, 0.05)
+_MIDDLE = Level(3.5, 7.0, 4, 15, 0.01)
+_FINE = Level(2.0, 4.5, 3, 15, 0.002)
+
+
+@dataclass(frozen=True)
+class Pose:
+    matrix: np.ndarray
+    score: float
+
+
+@dataclass(frozen=True)
+class _Patches:
+    points: np.ndarray  # (3, patches, 27) template mm
+    pattern: np.ndarray  # (patches, 27): the template there, with mean 0 and norm 1
+    jacobian: np.ndarray  # (patches, 27, 12): how the pattern changes with the pose
+    hessians: np.ndarray  # (patches, 12, 12)
+
+
+def linear_scale(matrix: np.ndarray) -> float:
+    """The scan's lengths over the template's."""
+    return float(abs(np.linalg.det(matrix[:3, :3])) ** (1 / 3))
+
+
+def search_pose(scan: Volume, look: Look, turns: tuple = USUAL_TURNS) -> Pose:
+    """Try every place, scale and turn on a lattice, and refine the best from coarse to fine."""
+    coarse = blurred(scan, 0.85 * _COARSE.sigma)
+    centres = _candidate_centres(coarse)
+    left, _, right = np.linalg.svd(scan.affine[:3, :3] / scan.spacing)
+    patches = _patches(_SEARCH, look)
+
+    def best_places(start: tuple[float, tuple]) -> list[Pose]:
+        linear = start[0] * left @ right @ euler2mat(*np.radians(start[1]))
+        matrices = np.tile(from_matvec(linear), (len(centres), 1, 1))
+        matrices[:, :3, 3] = centres - linear @ BRAIN_CENTRE
+        scores = _compare(coarse, matrices, patches)[0].mean(axis=1)
+        return [Pose(matrices[i], scores[i]) for i in np.argsort(-scores, kind="stable")[:3]]
+
+    poses = list(itertools.chain(*in_parallel(best_places, itertools.product(_SCALES, turns))))
+    poses = _refine_best(poses, 30, coarse, _COARSE, look)
+    poses = _refine_best(poses, 4, blurred(scan, 0.85 * _MIDDLE.sigma), _MIDDLE, look)
+    best = max(poses, key=lambda pose: pose.score).matrix
+    # The coarse levels cannot see a thin skull, so they may have settled on the scalp.
+    poses = [Pose(best @ from_matvec(f * np.eye(3), (1 - f) * BRAIN_CENTRE), 0) for f in _SHRINKS]
+    fine = blurred(scan, _FINE.sigma * linear_scale(best))
+    return max(_refine_best(poses, len(poses), fine, _FINE, look), key=lambda pose: pose.score)
+
+
+def refine_pose(scan: Volume, matrix: np.ndarray, look: Look) -> Pose:
+    image = blurred(scan, _FINE.sigma * linear_scale(matrix))
+    return _refine(image, matrix, _FINE, _patches(_FINE, look))
+
+
+def _refine_best(
+    poses: list[Pose], count: int, image: Volume, level: Level, look: Look
+) -> list[Pose]:
+    patches = _patches(level, look)
+    best = sorted(poses, key=lambda pose: -pose.score)[:count]
+    return in_parallel(lambda pose: _refine(image, pose.matrix, level, patches), best)
+
+
+def _candidate_centres(image: Volume) -> np.ndarray:
+    """Lattice points whose surroundings are bright enough to be the middle of a brain."""
+    coarse = coarsen(image, _SEARCH_STEP_MM / 2)
+    spacing = np.array(coarse.spacing)
+    # The root keeps fat, and tissue close to a coil, from outshining the brain.
+    brightness = smooth(np.sqrt(coarse.data), 15 / spacing)
+    axes = [
+        np.arange(0, n - 0.5, _SEARCH_STEP_MM / s)
+        for n, s in zip(brightness.shape, spacing, strict=True)
+    ]
+    voxels = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 3)
+    values = brightness[tuple(np.rint(voxels).astype(int).T)]
+    order = np.argsort(-values, kind="stable")[:_MOST_CENTRES]
+    return apply_affine(coarse.affine, voxels[order[values[order] >= 0.5 * values.max()]])
+
+
+def _refine(image: Volume, matrix: np.ndarray, level: Level, patches: _Patches) -> Pose:
+    """Inverse compositional Gauss-Newton: the template's derivatives serve every iteration."""
+    for _ in range(level.iterations):
+        (correlations,), values = _compare(image, matrix[None], patches)
+        # Patches that fit badly, or lie outside the scan, hardly count. einsum, unlike BLAS,
+        # sums in one order whatever the number of threads.
+        fit = correlations.clip(0)
+        weights = (correlations != 0) * (fit + np.float32(0.2))
+        gradient = np.einsum("pkq,pk->q", patches.jacobian, values * weights[:, None])
+        hessian = np.einsum("pqr,p->qr", patches.hessians, weights * (fit + np.float32(0.05)))
+        pull = level.stiffness * np.trace(hessian) / 12 + 1e-9
+        strain, to_strain = _strain(matrix)
+        step = np.linalg.solve(
+            hessian + pull * (to_strain + 0.05 * np.eye(12)), gradient + pull * strain
+        ).reshape(3, 4)
+        step *= min(1.0, 1.5 * level.sigma / (np.linalg.norm(step) + 1e-9))
+        linear = step[:, :3] / _RADIUS_MM
+        change = from_matvec(np.eye(3) + linear, step[:, 3] - linear @ BRAIN_CENTRE)
+        matrix = matrix @ np.linalg.inv(change)
+        if np.abs(step).max() < 0.01 * level.sigma:
+            break
+    return Pose(matrix, float(_compare(image, matrix[None], patches)[0].mean()))
+
+
+def _strain(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The pose's departure from a similarity, as a step, and the projection of steps onto that."""
+    linear = matrix[:3, :3] / linear_scale(matrix)
+    strain = np.zeros((3, 4))
+    strain[:, :3] = _RADIUS_MM * (linear.T @ linear - np.eye(3)) / 2
+    return _strain_projection() @ strain.ravel(), _strain_projection()
+
+
+@cache
+def _strain_projection() -> np.ndarray:
+    steps = np.eye(12).reshape(12, 3, 4)[:, :, :3]
+    trace = np.trace(steps, axis1=1, axis2=2)[:, None, None]
+    strains = (steps + steps.transpose(0, 2, 1)) / 2 - trace * np.eye(3) / 3
+    return np.pad(strains, ((0, 0), (0, 0), (0, 1))).reshape(12, 12)
+
+
+@cache
+def _patches(level: Level, look: Look) -> _Patches:
+    depth, grid = template_depth(4.0), brain_grid(4.0)
+    voxels = np.argwhere(depth > 0.4 * level.pitch)
+    middle = np.rint(apply_affine(np.linalg.inv(grid.affine), BRAIN_CENTRE))
+    centres = apply_affine(grid.affine, voxels[((voxels - middle) % level.stride == 0).all(axis=1)])
+    points = centres[:, None] + level.pitch * np.array(
+        list(itertools.product((-1, 0, 1), repeat=3))
+    )
+
+    image = template_image(level.sigma, look)
+
+    def sample(at: np.ndarray) -> np.ndarray:
+        where = np.moveaxis(apply_affine(np.linalg.inv(image.affine), at), -1, 0)
+        return ndimage.map_coordinates(image.data, where, order=1, mode="nearest")
+
+    pattern = sample(points)
+    pattern -= pattern.mean(axis=1, keepdims=True)
+    norms = np.linalg.norm(pattern, axis=1, keepdims=True)
+    pattern /= norms
+    slopes = np.stack([sample(points + e) - sample(points - e) for e in np.eye(3)], axis=-1) / 2
+    arms = np.concatenate([(points - BRAIN_CENTRE) / _RADIUS_MM, np.ones((*pattern.shape, 1))], -1)
+    jacobian = np.einsum("pka,pkb->pkab", slopes / norms[..., None], arms).reshape(-1, 27, 12)
+    jacobian -= jacobian.mean(axis=1, keepdims=True)
+    jacobian -= pattern[..., None] * np.einsum("pk,pkq->pq", pattern, jacobian)[:, None]
+    hessians = np.einsum("pkq,pkr->pqr", jacobian, jacobian)
+    arrays = (np.moveaxis(points, -1, 0), pattern, jacobian, hessians)
+    return _Patches(*(np.ascontiguousarray(array, np.float32) for array in arrays))
+
+
+def _compare(
+    image: Volume, matrices: np.ndarray, patches: _Patches
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each patch's correlation in each pose, and the scan's normalised patches in the last pose."""
+    to_voxels = (np.linalg.inv(image.affine) @ matrices).astype(np.float32)
+    correlations = np.zeros((len(matrices), len(patches.pattern)), np.float32)
+    values, count = np.empty((1, patches.pattern.size), np.float32), patches.pattern.size
+    work = (np.empty((3, count), np.float32), np.empty(count, np.int32))
+    points = patches.points.reshape(3, -1)
+    _correlate(image.data[None], to_voxels, points, patches.pattern, work, correlations, values)
+    return correlations, values.reshape(patches.pattern.shape)
+
+
+@kernel
+def _correlate(
+    image: np.ndarray,
+    matrices: np.ndarray,
+    points: np.ndarray,
+    pattern: np.ndarray,
+    work: tuple[np.ndarray, np.ndarray],
+    correlations: np.ndarray,
+    values: np.ndarray,
+) -> None:
+    moved, corners = work
+    for n in range(len(matrices)):
+        for p in range(len(pattern)):
+            correlations[n, p] = 1
+        for axis in range(3):
+            a, b, c = matrices[n, axis, 0], matrices[n, axis, 1], matrices[n, axis, 2]
+            d = matrices[n, axis, 3]
+            for k in range(points.shape[1]):
+                moved[axis, k] = a * points[0, k] + b * points[1, k] + c * points[2, k] + d
+            for p in range(len(pattern)):
+                if not -1 < moved[axis, 27 * p + 13] < image.shape[axis + 1]:
+                    correlations[n, p] = 0  # the patch's middle is out of view
+        interpolate_points(image, moved, corners, values)
+        for p in range(len(pattern)):
+            mean = squares = product = np.float32(0)
+            for k in range(27):
+                mean += values[0, uint64(27 * p + k)] / np.float32(27)
+            for k in range(27):
+                value = values[0, uint64(27 * p + k)] - mean
+                squares += value * value
+                product += value * pattern[p, k]
+            # A patch with under about 1% of contrast holds only noise.
+            gain = correlations[n, p] / np.sqrt(squares + 27 * (0.01 * mean) ** 2 + 1e-12)
+            correlations[n, p] = product * gain
+            if n == len(matrices) - 1:
+                for k in range(27):
+                    values[0, 27 * p + k] = (values[0, 27 * p + k] - mean) * gain

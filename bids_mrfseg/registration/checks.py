@@ -1,0 +1,35 @@
+"""Reasons to doubt a registration."""
+
+import numpy as np
+
+from bids_mrfseg.flags import Flag
+
+_LEAST_AFFINE_FIT = 0.4
+_LEAST_WARP_FIT = 0.68
+_SCALES = (0.55, 1.25)
+_MOST_ELONGATION = 1.4
+
+
+def check_registration(
+    matrix: np.ndarray, measures: dict[str, float], t1_weighted: bool
+) -> tuple[Flag, ...]:
+    lengths = np.linalg.svd(matrix[:3, :3], compute_uv=False)
+    affine_fit, fit, scale = (measures[k] for k in ("affine_fit", "registration_fit", "head_scale"))
+    flags = []
+    if not t1_weighted and affine_fit >= _LEAST_AFFINE_FIT:
+        message = "The scan matches the T2w template better than the T1w one. Is it misnamed?"
+        flags.append(Flag("not_t1_weighted", message))
+    elif not (t1_weighted and affine_fit >= _LEAST_AFFINE_FIT and fit >= _LEAST_WARP_FIT):
+        message = (
+            f"The atlas fits badly: correlation {affine_fit:.2f} after the affine and {fit:.2f} "
+            "after the warp. The masks and all volumes may be wrong. Is this a T1w of a head, "
+            "and is the orientation in its header right?"
+        )
+        flags.append(Flag("poor_registration", message))
+    if not _SCALES[0] <= scale <= _SCALES[1] or lengths[0] > _MOST_ELONGATION * lengths[2]:
+        message = (
+            f"The brain measures {lengths[2]:.2f} to {lengths[0]:.2f} times the template along "
+            "its axes. Check the voxel size in the header, and the registration."
+        )
+        flags.append(Flag("implausible_head_size", message))
+    return tuple(flags)

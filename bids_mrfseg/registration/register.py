@@ -1,0 +1,168 @@
+"""Registration of the atlas to a scan: a search for the affine, then a warp."""
+
+import logging
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bids_mrfseg.errors import BadDataError
+from bids_mrfseg.flags import Flag
+from bids_mrfseg.images.background import quieten
+from bids_mrfseg.images.filters import coarsen, crop, dilate, erode
+from bids_mrfseg.images.interpolation import regrid
+from bids_mrfseg.registration.affine import (
+    RARE_TURNS,
+    USUAL_TURNS,
+    Pose,
+    linear_scale,
+    refine_pose,
+    search_pose,
+)
+from bids_mrfseg.registration.checks import check_registration
+from bids_mrfseg.registration.template import Look, brain_grid, template_depth
+from bids_mrfseg.registration.warp import fit_warp, invert
+from bids_mrfseg.volume import Volume, bounding_box
+
+logger = logging.getLogger(__name__)
+
+_SURE_POSE = 0.5
+_MOST_SCALP_IF_STRIPPED = 0.04
+_MOST_REMNANT_IF_STRIPPED = 0.005
+
+
+@dataclass(frozen=True)
+class Registration:
+    """The template's point x lies at `matrix @ (x + field(x))` in the scan, in RAS millimetres.
+
+    The scan's point y lies at `z + inverse(z)` in the template, where `matrix @ z = y`.
+    Both fields are (3, x, y, z) on `brain_grid(FIELD_SPACING)`, and repeat their edges beyond it.
+    """
+
+    matrix: np.ndarray
+    field: np.ndarray
+    inverse: np.ndarray
+    stripped: bool  # the scan came without skull and scalp
+    t1_weighted: bool
+    measures: dict[str, float]
+    flags: tuple[Flag, ...]
+
+
+def register(
+    t1w: Volume,
+    *,
+    brain_mask: np.ndarray | None = None,
+    lesion: np.ndarray | None = None,
+    skull_strip: str = "auto",
+) -> Registration:
+    """Register brain to brain if the scan is stripped or has a mask, and else head to head.
+
+    `skull_strip` is "auto", "force" (the scan is a whole head) or "skip" (it is stripped).
+    """
+    head = _working_image(t1w)
+    scan = head if brain_mask is None else _working_image(t1w, brain_mask)
+    pose, look = _find_pose(scan, brain_only=brain_mask is not None or skull_strip == "skip")
+    scalp = _scalp_share(head, pose.matrix)
+    logger.debug("Affine correlation %.3f; scalp share %.3f", pose.score, scalp)
+    if skull_strip != "auto":
+        stripped = skull_strip == "skip"
+    elif scalp < _MOST_SCALP_IF_STRIPPED:
+        stripped = _remnant_share(head, pose.matrix) < _MOST_REMNANT_IF_STRIPPED
+    else:
+        stripped = False
+    look = replace(look, brain_only=look.brain_only or stripped)
+    return _fit(t1w, scan, pose.matrix, lesion, stripped, look)
+
+
+def register_brain(
+    t1w: Volume, mask: np.ndarray, start: Registration, lesion: np.ndarray | None
+) -> Registration:
+    """Register again, brain to brain, now that there is a mask."""
+    look = Look(brain_only=True, t1_weighted=start.t1_weighted)
+    return _fit(t1w, _working_image(t1w, mask), start.matrix, lesion, start.stripped, look)
+
+
+def _find_pose(scan: Volume, brain_only: bool) -> tuple[Pose, Look]:
+    """Search the usual poses and, for as long as the best is doubtful, less likely ones."""
+    t1_like, t2_like = Look(brain_only), Look(brain_only, t1_weighted=False)
+    best = search_pose(scan, t1_like), t1_like
+    for look, turns in ((t2_like, USUAL_TURNS), (t1_like, RARE_TURNS)):
+        if best[0].score < _SURE_POSE:
+            best = max(best, (search_pose(scan, look, turns), look), key=lambda b: b[0].score)
+    return best
+
+
+def _fit(
+    t1w: Volume,
+    scan: Volume,
+    matrix: np.ndarray,
+    lesion: np.ndarray | None,
+    stripped: bool,
+    look: Look,
+) -> Registration:
+    pose = refine_pose(scan, matrix, look)
+    white = _white_level(scan, pose.matrix)
+    # Fat and vessels would outweigh the brain's own edges.
+    scan = Volume(np.minimum(scan.data / np.float32(white), np.float32(1.25)), scan.affine)
+    sound = np.zeros(t1w.data.shape, bool)
+    sound[bounding_box(t1w.data > 0)] = True
+    if lesion is not None:
+        sound &= ~lesion
+    seen = coarsen(Volume(sound, t1w.affine), 2.0)
+    field, fit, cerebellum_fit = fit_warp(scan, seen, pose.matrix, look)
+    measures = {
+        "registration_fit": fit,
+        "cerebellum_fit": cerebellum_fit,
+        "affine_fit": pose.score,
+        "head_scale": linear_scale(pose.matrix),
+    }
+    # A head's registration is only a step towards the brain's, which is the one judged.
+    flags = check_registration(pose.matrix, measures, look.t1_weighted) if look.brain_only else ()
+    inverse = invert(field, precise=look.brain_only)
+    return Registration(pose.matrix, field, inverse, stripped, look.t1_weighted, measures, flags)
+
+
+def _working_image(t1w: Volume, mask: np.ndarray | None = None) -> Volume:
+    """The scan at about 1 mm or coarser, without its padding, and with 1 for its maximum."""
+    data = t1w.data if mask is None else t1w.data * mask
+    filled = data > 0
+    if not filled.any():
+        where = "" if mask is None else " inside the brain mask"
+        raise BadDataError(f"The T1w holds only zeros{where}. Check the scan and any mask given.")
+    image = crop(Volume(data, t1w.affine), bounding_box(filled, margin=4))
+    image = coarsen(quieten(image) if mask is None else image, 1.0)
+    return Volume(image.data / image.data.max(), image.affine)
+
+
+def _in_template(scan: Volume, matrix: np.ndarray) -> np.ndarray:
+    """The scan on `brain_grid(3.0)`, NaN beyond its field of view."""
+    grid = brain_grid(3.0)
+    return regrid(scan, matrix @ grid.affine, grid.shape, outside=np.nan)
+
+
+def _white_level(scan: Volume, matrix: np.ndarray) -> float:
+    values = _in_template(scan, matrix)[template_depth(3.0) > 5]
+    values = values[values > 0]
+    return float(np.percentile(values, 85)) if values.size else 1.0
+
+
+def _remnant_share(head: Volume, matrix: np.ndarray) -> float:
+    """The share of what is bright that lies in thin sheets at the edge of a scan with no scalp.
+
+    Cortex is backed by WM, so these are dura and marrow that a loose stripping left behind.
+    """
+    spacing = np.array(head.spacing) / linear_scale(matrix)
+    bright = head.data > 0.55 * _white_level(head, matrix)
+    solid = dilate(erode(bright, spacing, 1.5), spacing, 3.0)
+    edge = dilate(head.data == 0, spacing, 3.0)
+    return float((bright & edge & ~solid).sum() / max(bright.sum(), 1))
+
+
+def _scalp_share(head: Volume, matrix: np.ndarray) -> float:
+    """How much of a shell round the brain holds tissue.
+
+    Defacing, padding and cropping all leave scalp in the corners of the brain's box.
+    """
+    depth = template_depth(3.0)
+    shell = _in_template(head, matrix)[(depth < -8) & (depth > -22)]
+    shell = shell[np.isfinite(shell)]
+    return float(np.mean(shell > 0.25 * _white_level(head, matrix))) if shell.size else 0.0

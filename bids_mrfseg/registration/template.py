@@ -1,0 +1,69 @@
+"""The atlas as registration sees it: blurred, with or without the head, on coarse grids."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from bids_mrfseg.images.filters import blurred
+from bids_mrfseg.registration.atlas import load_atlas
+from bids_mrfseg.tissue import CEREBELLUM
+from bids_mrfseg.volume import Volume
+
+BRAIN_CENTRE = np.array([0.0, -20.0, 10.0])
+_CORNER = np.array([-84.0, -118.0, -78.0])
+_EXTENT = np.array([168.0, 204.0, 174.0])
+
+
+@dataclass(frozen=True)
+class Grid:
+    shape: tuple[int, ...]
+    affine: np.ndarray
+
+
+@dataclass(frozen=True)
+class Look:
+    """The version of the template that a scan is compared with."""
+
+    brain_only: bool
+    t1_weighted: bool = True
+
+
+def brain_grid(spacing: float) -> Grid:
+    """A grid in template space that holds the brain and about 12 mm round it."""
+    affine = np.diag([spacing, spacing, spacing, 1.0])
+    affine[:3, 3] = _CORNER
+    return Grid(tuple(int(n) + 1 for n in np.ceil(_EXTENT / spacing)), affine)
+
+
+@cache
+def template_image(sigma: float, look: Look) -> Volume:
+    """The template at a resolution of `sigma` mm, with its bright tissue near 1."""
+    if sigma > 2:
+        return blurred(template_image(2.0, look), np.sqrt(sigma**2 - 4))
+    atlas = load_atlas()
+    data = atlas.t1w if look.t1_weighted else atlas.t2w
+    image = blurred(
+        Volume(data * (atlas.depth > -4) if look.brain_only else data, atlas.affine), sigma
+    )
+    return Volume(image.data / np.float32(227 if look.t1_weighted else 170), image.affine)
+
+
+@cache
+def template_depth(spacing: float) -> np.ndarray:
+    """Millimetres below the brain's surface, on `brain_grid(spacing)`."""
+    return _on_brain_grid(load_atlas().depth, spacing) / np.float32(4)
+
+
+@cache
+def template_cerebellum(spacing: float) -> np.ndarray:
+    return np.isin(_on_brain_grid(load_atlas().regions, spacing), CEREBELLUM)
+
+
+def _on_brain_grid(array: np.ndarray, spacing: float) -> np.ndarray:
+    grid = brain_grid(spacing)
+    first = _CORNER - load_atlas().affine[:3, 3]
+    for axis, size in enumerate(grid.shape):
+        voxels = np.rint(first[axis] + spacing * np.arange(size)).astype(int)
+        array = array.take(voxels, axis, mode="clip")
+    return array

@@ -1,0 +1,184 @@
+"""A greedy diffeomorphic warp by local correlation, from coarse to fine.
+
+A field is (3, x, y, z) millimetres on a `brain_grid`: the template's point x lies at
+`matrix @ (x + field(x))` in the scan.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bids_mrfseg.images.filters import blurred, box_mean, smooth
+from bids_mrfseg.images.interpolation import pull, regrid
+from bids_mrfseg.kernels import kernel, over_ranges
+from bids_mrfseg.registration.affine import linear_scale
+from bids_mrfseg.registration.template import (
+    Look,
+    brain_grid,
+    template_cerebellum,
+    template_depth,
+    template_image,
+)
+from bids_mrfseg.volume import Volume
+
+FIELD_SPACING = 2.0
+_LEAST_CONTRAST = 0.02  # of WM: a window with less holds only noise
+_DAMPING = 0.03
+_GAIN = 1.5
+_LONGEST_STEP = 0.5  # voxels
+
+
+@dataclass(frozen=True)
+class Stage:
+    spacing: float
+    iterations: int
+    radius: int  # of the correlation's window, in voxels
+    fluid: float  # sigma of each update's smoothing, in voxels
+    elastic: float  # sigma of the whole field's smoothing, in voxels
+
+
+# At any coarser spacing a thin skull blurs away, and the warp takes the scalp for cortex.
+HEAD_STAGES = (Stage(3.0, 14, 2, 3.0, 0.7),)
+BRAIN_STAGES = (
+    Stage(6.0, 25, 3, 1.5, 0.5),
+    Stage(3.0, 14, 2, 1.5, 0.5),
+    Stage(2.0, 7, 2, 1.5, 0.5),
+)
+
+
+def fit_warp(
+    scan: Volume, seen: Volume, matrix: np.ndarray, look: Look
+) -> tuple[np.ndarray, float, float]:
+    """The field, and the mean local correlation that it reaches in the brain and the cerebellum.
+
+    `scan` has WM near 1. `seen` is 1 where it is to be matched, and 0 in a lesion.
+    """
+    stages: tuple[Stage, ...] = BRAIN_STAGES if look.brain_only else HEAD_STAGES
+    if min(scan.spacing) >= FIELD_SPACING - 0.1:  # the finest stage would find no more detail
+        stages = stages[:2]
+    spacing = stages[0].spacing
+    field = np.zeros((3, *brain_grid(spacing).shape), np.float32)
+    for stage in stages:
+        field, spacing = _respace(field, spacing, stage.spacing), stage.spacing
+        field, correlation = _run_stage(scan, seen, matrix, look, field, stage)
+    judged = np.isfinite(correlation)
+    brain, cerebellum = (
+        float(correlation[part].mean()) if part.any() else 0.0
+        for part in (judged, judged & template_cerebellum(spacing))
+    )
+    # ITK interpolates a field linearly and nitransforms by cubics; they agree on a smooth one.
+    field = smooth(_respace(field, spacing, FIELD_SPACING), 0.8)
+    return field, brain, cerebellum
+
+
+def invert(field: np.ndarray, precise: bool) -> np.ndarray:
+    """The field v with v(x) + field(x + v(x)) = 0, by damped fixed-point iteration."""
+    wide = 2 * FIELD_SPACING
+    coarse = _respace(field, FIELD_SPACING, wide)
+    inverse = _respace(_iterate_inverse(coarse, -coarse, wide, 10), wide, FIELD_SPACING)
+    return _iterate_inverse(field, inverse, FIELD_SPACING, 4) if precise else inverse
+
+
+def _iterate_inverse(
+    field: np.ndarray, inverse: np.ndarray, spacing: float, count: int
+) -> np.ndarray:
+    for _ in range(count):
+        residual = pull(field, np.eye(4), field.shape[1:], inverse, np.eye(3) / spacing)
+        residual += inverse
+        residual *= np.float32(0.7)
+        inverse -= residual
+    return inverse
+
+
+def jacobian_determinant(field: np.ndarray) -> np.ndarray:
+    """By how much `x + field(x)` enlarges each voxel."""
+    (a, b, c), (d, e, f), (g, h, i) = (np.gradient(part, FIELD_SPACING) for part in field)
+    a, e, i = a + 1, e + 1, i + 1
+    return a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g)
+
+
+def _respace(field: np.ndarray, old: float, new: float) -> np.ndarray:
+    if old == new:
+        return field
+    return pull(field, np.diag([new / old] * 3 + [1]), brain_grid(new).shape)
+
+
+def _run_stage(
+    scan: Volume, seen: Volume, matrix: np.ndarray, look: Look, field: np.ndarray, stage: Stage
+) -> tuple[np.ndarray, np.ndarray]:
+    """The improved field, and the local correlation where the brain is seen, NaN elsewhere."""
+    grid, sigma = brain_grid(stage.spacing), 0.4 * stage.spacing
+    fixed = regrid(template_image(sigma, look), grid.affine, grid.shape)
+    fixed = np.concatenate([fixed[None], box_mean(np.stack([fixed, fixed * fixed]), stage.radius)])
+    moving = blurred(scan, sigma * linear_scale(matrix))
+    to_voxels = np.linalg.solve(moving.affine, matrix)
+
+    depth = template_depth(stage.spacing)
+    to_seen = np.linalg.solve(seen.affine, matrix)
+    weight = pull(seen.data, to_seen @ grid.affine, grid.shape, field, to_seen, outside=0)
+    if not look.brain_only:  # skulls and scalps differ too much to be matched far from the brain
+        weight *= np.clip((depth + 8) / 4, 0, 1)
+
+    products = np.empty((3, *grid.shape), np.float32)
+    forces = np.zeros((4, *grid.shape), np.float32)
+    correlation = np.zeros(grid.shape, np.float32)
+    for _ in range(stage.iterations):
+        products[0] = warped = pull(
+            moving.data, to_voxels @ grid.affine, grid.shape, field, to_voxels
+        )
+        np.multiply(warped, warped, out=products[1])
+        np.multiply(warped, fixed[0], out=products[2])
+        _find_forces(fixed, warped, box_mean(products, stage.radius), weight, forces, correlation)
+        pooled = smooth(forces, stage.fluid)
+        step = pooled[:3]
+        step *= np.float32(_GAIN) / (pooled[3] + np.float32(_DAMPING))
+        # Smooth steps of under a voxel can be undone, and so can their composition.
+        np.clip(step, -_LONGEST_STEP, _LONGEST_STEP, out=step)
+        field = pull(field, np.eye(4), grid.shape, step)
+        step *= np.float32(stage.spacing)
+        field += step
+        field = smooth(field, stage.elastic)
+    return field, np.where((depth > 0) & (weight > 0.5), correlation, np.nan)
+
+
+def _find_forces(fixed: np.ndarray, warped: np.ndarray, *arrays: np.ndarray) -> None:
+    over_ranges(
+        lambda a, b: _force_planes(fixed, warped, *arrays, np.float32(_LEAST_CONTRAST**2), a, b),
+        len(warped) - 2,
+        4,
+    )
+
+
+@kernel
+def _force_planes(
+    fixed: np.ndarray,
+    warped: np.ndarray,
+    means: np.ndarray,
+    weight: np.ndarray,
+    forces: np.ndarray,
+    correlation: np.ndarray,
+    floor: float,
+    start: int,
+    stop: int,
+) -> None:
+    """The local correlation's gradient in forces[:3], and its curvature in forces[3]."""
+    half = np.float32(0.5)
+    for i in range(start + 1, stop + 1):
+        for j in range(1, warped.shape[1] - 1):
+            for below in range(warped.shape[2] - 2):
+                k = below + 1
+                mean_f, mean_m = fixed[1, i, j, k], means[0, i, j, k]
+                gain_f = np.float32(1) / np.sqrt(fixed[2, i, j, k] - mean_f * mean_f + floor)
+                gain_m = np.float32(1) / np.sqrt(means[1, i, j, k] - mean_m * mean_m + floor)
+                rho = (means[2, i, j, k] - mean_f * mean_m) * gain_f * gain_m
+                correlation[i, j, k] = rho
+                residual = (fixed[0, i, j, k] - mean_f) * gain_f
+                residual -= rho * (warped[i, j, k] - mean_m) * gain_m
+                x = half * gain_m * (warped[i + 1, j, k] - warped[i - 1, j, k])
+                y = half * gain_m * (warped[i, j + 1, k] - warped[i, j - 1, k])
+                z = half * gain_m * (warped[i, j, k + 1] - warped[i, j, below])
+                trust = weight[i, j, k] * (rho if rho > 0.2 else np.float32(0.2))
+                forces[0, i, j, k] = trust * residual * x
+                forces[1, i, j, k] = trust * residual * y
+                forces[2, i, j, k] = trust * residual * z
+                forces[3, i, j, k] = trust * (x * x + y * y + z * z)

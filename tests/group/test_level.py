@@ -1,0 +1,202 @@
+import json
+import re
+
+import nibabel as nb
+import numpy as np
+import pandas as pd
+import pytest
+
+from benchmarks.group_level import generated_record, store
+from bids_mrfseg.dataset.records import NewerFormatError
+from bids_mrfseg.group.level import ExpectedScan, run_group
+from bids_mrfseg.model.spec import Model
+
+GM_MAP = "space-MNI152NLin2009cSym_label-GM_probseg"
+
+
+class Study:
+    def __init__(self, folder):
+        self.bids, self.out, self.scans = folder, folder / "out", []
+        self.random = np.random.default_rng(0)
+
+    def expect(self, subject, session=None):
+        entities = {"subject": subject} | ({"session": session} if session else {})
+        stem = f"sub-{subject}" + (f"_ses-{session}" if session else "")
+        self.scans.append(ExpectedScan(stem, entities))
+        return self.scans[-1]
+
+    def add(self, subject, session=None, size=1.0, model=None, **changes):
+        record = generated_record(self.expect(subject, session), self.random, size) | changes
+        record["Settings"]["Model"] = (model or Model()).to_dict()
+        store(self.out, record, b"")
+        return record
+
+    def write(self, name, text):
+        (self.bids / name).parent.mkdir(exist_ok=True, parents=True)
+        (self.bids / name).write_text(text, encoding="utf-8")
+
+    def run(self):
+        self.html = run_group(self.bids, self.out, self.scans).read_text(encoding="utf-8")
+        self.dictionary = json.loads((self.out / "group_T1w.json").read_text(encoding="utf-8"))
+        return pd.read_csv(self.out / "group_T1w.tsv", sep="\t", index_col="scan_id")
+
+
+@pytest.fixture
+def study(tmp_path):
+    return Study(tmp_path)
+
+
+def test_the_columns_are_those_promised_and_all_are_described(study):
+    study.add("01")
+    table = study.run()
+    regions = ["brain", "cerebrum", "brainstem", "cerebellum"]
+    regions += ["cerebellum_left", "cerebellum_right", "cerebellum_vermis"]
+    volumes = [f"{r}_{tissue}" for r in regions for tissue in ("gm", "wm", "csf")] + ["lesion"]
+    assert list(table) == [
+        *("participant_id", "session_id", "status", "intracranial_ml"),
+        *(f"{volume}_{unit}" for unit in ("ml", "pct_icv") for volume in volumes),
+        *("snr", "cnr", "cjv", "bias_range", "registration_fit", "rejected_pct"),
+        *("flag_count", "flags", "outlier_score", "outlier_measures"),
+        *("mrfseg_method", "mrfseg_version", "settings_id"),
+        *("channels_used", "channels_missing", "error"),
+    ]
+    assert all(study.dictionary[column]["Description"] for column in table)
+
+
+def test_each_scan_has_its_row_whatever_became_of_it(study, caplog):
+    volumes = [("brain", "GM", 600), ("brain", "lesion", 3), ("intracranial", "total", 1500)]
+    study.add(
+        "10",
+        Volumes=[dict(zip(("region", "tissue", "volume_ml"), v, strict=True)) for v in volumes],
+        Flags=[{"Name": name, "Message": ""} for name in ("lesion", "missing_channel")],
+        Channels={"Used": ["T2w"], "Missing": ["FLAIR"]},
+        Measures={"snr": float("nan"), "cnr": 2.5},
+    )
+    study.add("2", Status="failed", Error={"Message": 'It is "empty".\n\tGet it.'})
+    study.expect("3")
+    study.add("4", Volumes=[{"region": "brain"}])
+    study.add("5")
+    study.write("out/logs/sub-5.json", "{")
+    table = study.run()
+
+    assert list(table.index) == ["sub-2", "sub-3", "sub-4", "sub-5", "sub-10"]
+    assert list(table.status) == ["failed", "not_run", "failed", "failed", "done"]
+    assert table.brain_gm_ml.isna().tolist() == [True] * 4 + [False]
+    assert table.error["sub-2"] == 'It is "empty". Get it.'
+    assert "sub-5.json" in table.error["sub-5"]
+    done = table.loc["sub-10"]
+    assert (done.brain_gm_pct_icv, done.lesion_ml, done.cnr, done.flag_count) == (40, 3, 2.5, 2)
+    assert (done["flags"], done.channels_missing) == ("lesion,missing_channel", "FLAIR")
+    assert np.isnan(done.snr)
+    assert "3 of 5 scans failed" in caplog.text
+    assert "1 of 5 scans not run: sub-3" in caplog.text
+
+
+def test_a_newer_record_is_refused(study):
+    study.add("01", FormatVersion=2)
+    with pytest.raises(NewerFormatError, match="Upgrade"):
+        study.run()
+
+
+def test_a_result_that_was_not_selected_is_named(study, caplog):
+    study.add("01")
+    study.add("02")
+    study.scans.pop()
+    assert len(study.run()) == 1
+    assert "not among the scans selected: sub-02" in caplog.text
+
+
+def test_participants_and_sessions_are_joined_and_stay_text(study, caplog):
+    for subject, session in (("01", "a"), ("01", "b"), ("010", "a"), ("03", "a")):
+        study.add(subject, session)
+    study.write(
+        "participants.tsv",
+        "participant_id\tAge\tstatus\t=x\nsub-010\t70\t=1+1\t-2\nsub-01\t30\tpatient\t@a\n",
+    )
+    study.write("participants.json", '{"age": {"Units": "months"}}')
+    study.write("sub-01/sub-01_sessions.tsv", "session_id\tage\nses-b\t32\nses-a\tn/a\n")
+    table = study.run()
+    assert table.Age.dropna().to_dict() == {
+        "sub-01_ses-a": 30,
+        "sub-01_ses-b": 32,
+        "sub-010_ses-a": 70,
+    }
+    assert set(table.status) == {"done"}
+    assert table.loc["sub-010_ses-a", ["dataset_status", "dataset_=x"]].tolist() == ["'=1+1", "-2"]
+    assert study.dictionary["Age"]["Units"] == "months"
+    assert set(table) <= set(study.dictionary)
+    assert "no row for sub-03" in caplog.text
+
+
+def test_a_broken_participants_table_is_warned_of_and_loses_no_volume(study, caplog):
+    study.add("01")
+    study.write("participants.tsv", "participant_id\tage\nsub-01\t30\nsub-01\t31\n")
+    table = study.run()
+    assert table.brain_gm_ml.notna().all()
+    assert "age" not in table
+    assert "two different rows" in caplog.text
+    assert "two different rows" in study.html
+
+
+@pytest.mark.parametrize(
+    ("sessions", "order"),
+    [
+        (None, ["post", "pre"]),
+        ("session_id\nses-pre\nses-post\n", ["pre", "post"]),
+        ("session_id\tage\nses-post\t10\nses-pre\t9\n", ["pre", "post"]),
+        ("session_id\tacq_time\nses-post\t2021-01-01\nses-pre\t2020-06-01\n", ["pre", "post"]),
+    ],
+)
+def test_sessions_are_put_in_order_of_time(study, sessions, order):
+    study.add("01", "pre")
+    study.add("01", "post")
+    if sessions:
+        study.write("sub-01/sub-01_sessions.tsv", sessions)
+    table = study.run()
+    (visits,) = json.loads(re.search(r'id="data">(.*?)</script>', study.html)[1])["visits"]
+    assert [table.session_id.iloc[index].removeprefix("ses-") for index in visits] == order
+
+
+def test_a_mix_of_settings_is_warned_of_but_another_seed_is_not(study, caplog):
+    study.add("01")
+    study.add("02", model=Model(random_seed=5))
+    assert study.run().settings_id.nunique() == 1
+    assert caplog.text == ""
+
+    study.add("03", model=Model.named("potts"))
+    study.add("04", Given={"BrainMask": True, "CerebellumMask": False})
+    assert study.run().settings_id.nunique() == 3
+    assert '1 with method = "potts"' in caplog.text
+    assert "brain mask given = true" in caplog.text
+    assert "3 different settings" in study.html
+
+
+def test_outliers_are_scored_by_the_median_and_its_deviation(study):
+    for number, size in enumerate([*np.linspace(0.9, 1.1, 20), 1.8]):
+        study.add(str(number), size=size)
+    table = study.run()
+    assert table.outlier_measures.dropna().index.tolist() == ["sub-20"]
+    values = table[table.outlier_measures["sub-20"].split(",")[0]]
+    deviations = (values - values.median()).abs()
+    z = 0.6745 * deviations["sub-20"] / deviations.median()
+    assert table.outlier_score["sub-20"] == pytest.approx(z, abs=0.01)
+
+
+def test_the_mean_map_is_of_the_maps_that_can_be_read(study, caplog):
+    maps = np.random.default_rng(0).random((3, 9, 10, 11), np.float32)
+    for subject, voxels in zip("123", maps, strict=True):
+        name = f"sub-{subject}/sub-{subject}_{GM_MAP}.nii.gz"
+        study.add(subject, Outputs=[name])
+        nb.Nifti1Image(voxels, np.diag([20, 20, 20, 1])).to_filename(study.out / name)
+    study.add("4", Outputs=[f"sub-4/sub-4_{GM_MAP}.nii.gz"])
+    study.add("5")
+    study.run()
+    mean = study.out / f"group_{GM_MAP}.nii.gz"
+    assert nb.load(mean).get_fdata() == pytest.approx(maps.mean(axis=0), abs=1e-6)
+    assert len(json.loads((study.out / f"group_{GM_MAP}.json").read_text())["Sources"]) == 3
+    assert "leaves out 1 of its maps" in caplog.text
+    assert "leave out sub-5" in caplog.text
+
+    del study.scans[:4]
+    study.run()
+    assert not mean.exists()

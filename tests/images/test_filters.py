@@ -1,0 +1,37 @@
+import numpy as np
+import pytest
+from nibabel.affines import apply_affine
+from scipy import ndimage
+
+from bids_mrfseg.images import filters
+from bids_mrfseg.volume import Volume
+
+SHAPES = [(9, 12, 7), (1, 5, 2), (3, 1, 1)]
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_smoothing_matches_scipy(shape):
+    stack = np.random.default_rng(0).random((2, *shape))
+    expected = ndimage.gaussian_filter(stack, (0, 1.5, 0.5, 2), mode="nearest", truncate=2.5)
+    np.testing.assert_allclose(filters.smooth(stack, (1.5, 0.5, 2)), expected, atol=1e-5)
+    expected = ndimage.uniform_filter(stack[0], 5, mode="nearest")
+    np.testing.assert_allclose(filters.box_mean(stack[0], 2), expected, atol=1e-5)
+
+
+def test_distances_match_scipy_up_to_the_limit():
+    mask = np.random.default_rng(0).random((20, 15, 12)) > 0.995
+    expected = ndimage.distance_transform_edt(~mask, (1, 0.7, 2.5)).clip(max=5)
+    np.testing.assert_allclose(filters.distance_to(mask, (1, 0.7, 2.5), 5), expected, atol=1e-5)
+
+
+def test_holes_are_filled_as_by_scipy():
+    mask = np.random.default_rng(0).random((12, 11, 10)) > 0.3
+    np.testing.assert_array_equal(filters.fill_holes(mask), ndimage.binary_fill_holes(mask))
+
+
+def test_block_means_of_a_ramp_equal_their_own_position():
+    affine = np.diag([0.5, 1.0, 3.0, 1.0])
+    ramp = apply_affine(affine, np.moveaxis(np.indices((8, 6, 4)), 0, -1)).sum(axis=-1)
+    coarse = filters.coarsen(Volume(ramp, affine), 2.0)
+    places = apply_affine(coarse.affine, np.moveaxis(np.indices((2, 3, 4)), 0, -1))
+    np.testing.assert_allclose(coarse.data, places.sum(axis=-1), atol=1e-5)
