@@ -9,8 +9,8 @@ import numpy as np
 
 from bids_mrfseg.kernels import set_thread_count
 from bids_mrfseg.model.inference import update
-from bids_mrfseg.model.loop import Estimate, iterate
-from bids_mrfseg.model.preparation import set_up
+from bids_mrfseg.model.loop import Estimate, first_sweep, iterate
+from bids_mrfseg.model.posteriors import prepare
 from bids_mrfseg.model.problem import Problem
 from bids_mrfseg.model.spec import Model
 from bids_mrfseg.model.sweep import kernel as sweep
@@ -29,25 +29,25 @@ def iteration_seconds(problem: Problem, method: str, threads: int) -> float:
         Model.named(method, max_iterations=_ITERATIONS, tolerance=0),
         np.random.default_rng(0),
     )
-    setting = set_up(problem, model, None, rng)
-    first, state = setting.estimate, sweep.blank_state(setting.voxels.lattice.size, 3)
-    update(model.inference, setting.voxels, first.mixture, first.field, state, rng)
+    start = prepare(problem, model, None, rng)
+    field, state = first_sweep(model, start.voxels, start.estimate, start.classes.names, rng)
     began = time.perf_counter()
-    iterate(model, setting.voxels, Estimate(first.mixture, setting.field, None), state, rng)
+    iterate(model, start.voxels, Estimate(start.estimate.mixture, field, None), state, rng)
     return (time.perf_counter() - began) / _ITERATIONS
 
 
 def print_sweep(problem: Problem) -> None:
     set_thread_count(1)
     model, rng = Model.named("nem"), np.random.default_rng(0)
-    setting = set_up(problem, model, None, rng)
-    size = setting.voxels.lattice.size
-    state, source = sweep.blank_state(size, 3), np.ones(size * _BYTES_PER_SITE // 2, np.uint8)
+    start = prepare(problem, model, None, rng)
+    field, state = first_sweep(model, start.voxels, start.estimate, start.classes.names, rng)
+    size = start.voxels.lattice.size
+    source = np.ones(size * _BYTES_PER_SITE // 2, np.uint8)
     target = source.copy()
     sweeps, copies = [], []
     for _ in range(9):
         began = time.perf_counter()
-        update(model.inference, setting.voxels, setting.estimate.mixture, setting.field, state, rng)
+        update(model.inference, start.voxels, start.estimate.mixture, field, state, rng)
         between = time.perf_counter()
         np.copyto(target, source)
         sweeps.append(between - began)

@@ -1,38 +1,23 @@
 """Fit a model to a brain, and then to its cerebellum."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
 from bids_mrfseg.errors import BadDataError
-from bids_mrfseg.model.inference import observe, update
+from bids_mrfseg.model.auto import fit_fractions
+from bids_mrfseg.model.inference import observe
 from bids_mrfseg.model.intensity.akm import AkmLibrary
-from bids_mrfseg.model.loop import Estimate, iterate, refit_field
-from bids_mrfseg.model.outliers.trimming import trim
-from bids_mrfseg.model.preparation import Classes, set_up
+from bids_mrfseg.model.posteriors import fit_posteriors
 from bids_mrfseg.model.problem import Fit, Priors, Problem
 from bids_mrfseg.model.spec import Model
-from bids_mrfseg.model.summary import summarise
+from bids_mrfseg.model.summary import Solution
 from bids_mrfseg.model.sweep.kernel import blank_state
-from bids_mrfseg.model.voxels import Voxels
 from bids_mrfseg.tissue import Tissue
 from bids_mrfseg.volume import unpack
 
 _FEWEST_VOXELS = 8
 _FEWEST_IN_CEREBELLUM = 100
-
-
-@dataclass(frozen=True)
-class _Solution:
-    """One region's fit. The fractions and outliers are packed."""
-
-    classes: Classes
-    voxels: Voxels
-    estimate: Estimate
-    fractions: np.ndarray
-    outliers: np.ndarray
-    summary: dict[str, Any]
 
 
 def fit(problem: Problem, model: Model, library: AkmLibrary | None = None) -> Fit:
@@ -51,55 +36,14 @@ def fit(problem: Problem, model: Model, library: AkmLibrary | None = None) -> Fi
     )
 
 
-def _solve(problem: Problem, model: Model, library: AkmLibrary | None) -> _Solution:
+def _solve(problem: Problem, model: Model, library: AkmLibrary | None) -> Solution:
     rng = np.random.default_rng(model.random_seed)
-    setting = set_up(problem, model, library, rng)
-    classes, voxels, first = setting.classes, setting.voxels, setting.estimate
-    lattice = voxels.lattice
-
-    # The first labels, and the first estimate of the MRF, come from the mixture alone.
-    state = blank_state(lattice.size, len(classes.names))
-    sums = update(model.inference, voxels, first.mixture, first.field, state, rng)
-    view = observe(voxels.sample, first.mixture, first.field, state)
-    counts = sums.t1w[:, 0] @ first.mixture.membership
-    field = refit_field(model, setting.field, voxels, view, state, counts)
-
-    if model.partial_volume == "none":
-        estimate = iterate(model, voxels, replace(first, field=field), state, rng)
-    else:
-        # A mixed class can explain any brightness, so it would tell the bias field nothing; and a
-        # beta estimated from fractions that it has smoothed itself would only grow.
-        held = replace(model, beta=max(float(field.betas.sum()), 1e-6)) if field.names else model
-        estimate = iterate(held, voxels, replace(first, field=field, bias=None), state, rng)
-        estimate = replace(
-            estimate, bias=first.bias, converged=estimate.converged and first.converged
-        )
-
-    view = observe(voxels.whole, estimate.mixture, estimate.field, state)
-    posterior, outliers = view.posterior, np.zeros(lattice.size, bool)
-    if model.outliers in ("context", "gradient", "both"):
-        estimate, posterior, outliers = trim(model, voxels, estimate, view, state)
-    outliers |= voxels.whole.sites.trusted == 0
-    if classes.non_brain:
-        outliers |= posterior[-1] > 0.5
-    if not model.atlas_weight and model.start != "atlas":
-        classes = _by_brightness(classes, first, estimate)
-    summary = summarise(model, classes.names, voxels, estimate, view, setting.levels)
-    fractions = lattice.packed(classes.to_tissues @ posterior)
-    return _Solution(
-        classes, voxels, estimate, fractions, lattice.packed(outliers[None])[0], summary
-    )
+    if model.partial_volume == "mixed":
+        return fit_fractions(problem, model, rng)
+    return fit_posteriors(problem, model, library, rng)
 
 
-def _by_brightness(classes: Classes, first: Estimate, last: Estimate) -> Classes:
-    """Without an atlas only brightness names a class, so two that crossed over swap names."""
-    count = len(classes.tissues)
-    darkest_first = np.argsort(first.mixture.class_means[:count], kind="stable")
-    ranks = np.argsort(np.argsort(last.mixture.class_means[:count], kind="stable"))
-    return replace(classes, tissues=tuple(classes.tissues[k] for k in darkest_first[ranks]))
-
-
-def _revise_cerebellum(problem: Problem, model: Model, brain: _Solution) -> None:
+def _revise_cerebellum(problem: Problem, model: Model, brain: Solution) -> None:
     """Classify the cerebellum again, in place (Woods 2011, 4.4 and 4.5)."""
     inside = np.zeros(len(brain.outliers), bool)
     if problem.cerebellum is not None:

@@ -1,6 +1,7 @@
 """The one EM loop."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -8,8 +9,9 @@ from bids_mrfseg.model.inference import View, neighbour_counts, observe, update
 from bids_mrfseg.model.intensity.bias import BiasField
 from bids_mrfseg.model.intensity.mixture import Mixture
 from bids_mrfseg.model.mrf import estimators
-from bids_mrfseg.model.mrf.field import MarkovField
+from bids_mrfseg.model.mrf.field import MarkovField, build_field
 from bids_mrfseg.model.spec import Model
+from bids_mrfseg.model.sweep.kernel import blank_state
 from bids_mrfseg.model.voxels import Voxels
 
 
@@ -41,8 +43,8 @@ def iterate(
             bias = bias.refit(voxels.sample.sites, mixture, view.shares)
             voxels.correct(bias)
         if not held:
-            counts = sums.t1w[:, 0] @ mixture.membership
-            field = refit_field(model, field, voxels, view, state, counts)
+            counts = sums.counts @ mixture.membership
+            field = _refit_field(model, field, voxels, view, state, counts)
         mixture = mixture.refit(sums)
 
         changes.append(1.0 if previous is None else _change(model, previous, view.posterior))
@@ -54,7 +56,33 @@ def iterate(
     return Estimate(mixture, field, bias, tuple(changes), tuple(log_likelihoods), converged)
 
 
-def refit_field(
+def fit_sample(
+    voxels: Voxels, start: Estimate, rng: np.random.Generator, method: str = "gmm", **parts: Any
+) -> Estimate:
+    """Run the loop on the sample alone and without neighbours, which costs next to nothing."""
+    state = blank_state(len(voxels.sample), len(start.field.unary))
+    return iterate(Model.named(method, **parts), voxels.sample_alone(), start, state, rng)
+
+
+def first_sweep(
+    model: Model,
+    voxels: Voxels,
+    start: Estimate,
+    classes: tuple[str, ...],
+    rng: np.random.Generator,
+) -> tuple[MarkovField, np.ndarray]:
+    """The model's MRF and a state to begin with, both from the mixture alone."""
+    beta = 0.0 if isinstance(model.beta, str) else model.beta
+    by_distance = model.neighbour_weights == "distance"
+    field = build_field(voxels.lattice, classes, model.potential, beta, by_distance)
+    state = blank_state(voxels.lattice.size, len(classes))
+    sums = update(model.inference, voxels, start.mixture, start.field, state, rng)
+    view = observe(voxels.sample, start.mixture, start.field, state)
+    counts = sums.counts @ start.mixture.membership
+    return _refit_field(model, field, voxels, view, state, counts), state
+
+
+def _refit_field(
     model: Model,
     field: MarkovField,
     voxels: Voxels,

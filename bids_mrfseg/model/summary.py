@@ -1,6 +1,7 @@
-"""The fitted parameters, in the image's own units and ready for JSON."""
+"""What a fit ends with: its fractions, and its parameters in the image's own units, for JSON."""
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,37 @@ from bids_mrfseg.model.intensity.mixture import Mixture
 from bids_mrfseg.model.loop import Estimate
 from bids_mrfseg.model.mrf.field import no_field
 from bids_mrfseg.model.spec import Model
+from bids_mrfseg.model.start.first import Classes
 from bids_mrfseg.model.sweep.kernel import Sites, blank_state
 from bids_mrfseg.model.voxels import NO_ROWS, NOTHING, Group, Voxels
 
 _CURVE_POINTS = 128
+
+
+@dataclass(frozen=True)
+class Solution:
+    """One region's fit. The fractions and outliers are packed."""
+
+    classes: Classes
+    voxels: Voxels
+    estimate: Estimate
+    fractions: np.ndarray
+    outliers: np.ndarray
+    summary: dict[str, Any]
+
+
+def conclude(
+    classes: Classes,
+    voxels: Voxels,
+    estimate: Estimate,
+    posterior: np.ndarray,
+    outliers: np.ndarray,
+    summary: dict[str, Any],
+) -> Solution:
+    """Pack the posterior (classes, sites), as tissues, and the outliers (sites,)."""
+    fractions = voxels.lattice.packed(classes.to_tissues @ posterior)
+    outliers = voxels.lattice.packed(outliers[None])[0]
+    return Solution(classes, voxels, estimate, fractions, outliers, summary)
 
 
 def summarise(

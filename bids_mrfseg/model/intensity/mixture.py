@@ -89,7 +89,7 @@ class Mixture:
             slope = covariances[c, 0] / covariances[c, 0, 0]
             means[c] += slope * (mean - means[c, 0])
             covariances[c] += np.outer(slope, slope) * (variance - covariances[c, 0, 0])
-        return Moments(sums.t1w[:, 0], means, covariances)
+        return Moments(sums.counts, means, covariances)
 
     def within_class(self, amounts: np.ndarray) -> np.ndarray:
         return amounts / np.bincount(self.classes, amounts)[self.classes]

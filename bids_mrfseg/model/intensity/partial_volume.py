@@ -40,7 +40,7 @@ class MixedClasses(Mixture):
         """Fit how common mixing is. How common each tissue is, the atlas and the neighbours say."""
         if self.settled:
             return self
-        pure, with_gm, _ = np.split(sums.t1w[:, 0] + 1, [_TISSUES, -_STEPS])
+        pure, with_gm, _ = np.split(sums.counts + 1, [_TISSUES, -_STEPS])
         return replace(self, weights=_weights(with_gm.mean() / pure.mean()))
 
 

@@ -9,9 +9,7 @@ _SMOOTHING_MM = 1.0
 
 
 def edge_weights(form: str, image: np.ndarray, lattice: Lattice) -> np.ndarray:
-    """(sites, directions) weights from 0 to 1; no rows for the form "none"."""
-    if form == "none":
-        return np.empty((0, len(lattice.directions)), np.float32)
+    """(sites, directions) weights from 0 to 1. `form` is a model's `edge_weights`."""
     if form == "contrast":
         squares = np.square(_differences(lattice.take(image), lattice))
         inside = lattice.neighbours < lattice.size

@@ -6,7 +6,6 @@ from itertools import combinations, permutations
 import numpy as np
 
 from bids_mrfseg.model.mrf.lattice import Lattice
-from bids_mrfseg.model.spec import Model
 from bids_mrfseg.model.sweep.kernel import Potentials
 
 NON_BRAIN = "non-brain"
@@ -42,14 +41,20 @@ def no_field(classes: int) -> MarkovField:
     return MarkovField((), design, np.empty(0), np.zeros(classes), ends, np.empty(0, np.float32))
 
 
-def build_field(model: Model, lattice: Lattice, classes: tuple[str, ...]) -> MarkovField:
-    """The model's field over the named classes, with its fixed betas or with zeros."""
+def build_field(
+    lattice: Lattice,
+    classes: tuple[str, ...],
+    potential: str,
+    beta: float | tuple[float, ...] = 0.0,
+    by_distance: bool = True,
+) -> MarkovField:
+    """A field over the named classes. `potential` and `beta` are as a model's."""
     count, directions = len(classes), len(lattice.directions)
     unit = np.eye(count)
     terms: dict[str, np.ndarray] = {}
-    if model.potential == "potts":
+    if potential == "potts":
         terms["Beta"] = unit[None]
-    elif model.potential == "pairwise":
+    elif potential == "pairwise":
         for j, k in combinations(range(count), 2):
             pair = np.outer(unit[j], unit[k])
             terms[f"Beta {classes[j]}/{classes[k]}"] = -(pair + pair.T)[None]
@@ -61,14 +66,10 @@ def build_field(model: Model, lattice: Lattice, classes: tuple[str, ...]) -> Mar
                     name = f"{letter} {classes[j]} beside {classes[k]}"
                     terms[name] = -group[:, None, None] * np.outer(unit[j], unit[k])
 
-    ends = [4, 6] if model.potential == "planar" else [directions]
+    ends = [4, 6] if potential == "planar" else [directions]
     design = np.array(list(terms.values())).reshape(len(terms), len(ends), count, count)
-    betas = np.zeros(len(terms))
-    if not isinstance(model.beta, str):
-        betas += model.beta
-    weights = (
-        1 / lattice.distances if model.neighbour_weights == "distance" else np.ones(directions)
-    )
+    betas = np.zeros(len(terms)) + beta
+    weights = 1 / lattice.distances if by_distance else np.ones(directions)
     field = MarkovField(
         tuple(terms), design, betas, np.zeros(count), np.array(ends), weights.astype(np.float32)
     )

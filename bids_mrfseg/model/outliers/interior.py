@@ -4,21 +4,13 @@ This is Woods's context trimming with labels from the nearest class mean, so tha
 a voxel is interior if the darkest and the brightest of its neighbours fall in its own class.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from bids_mrfseg.model.loop import Estimate
-from bids_mrfseg.model.mrf.field import no_field
 from bids_mrfseg.model.mrf.lattice import MARGIN, Lattice
-from bids_mrfseg.model.start.mixtures import fit_sample
-from bids_mrfseg.model.voxels import Voxels
 
 _REACH_MM = 1.0
-_WARM_UP_ITERATIONS = 6
-_MOST_ROUNDS = 40
-_SETTLED = 5e-4  # how far the means and the corrected values move in a round; WM is near 1
-_EXCLUDED = np.float32(-1e4)
 
 
 @dataclass(frozen=True)
@@ -62,42 +54,3 @@ def classes_spanning(darkest: np.ndarray, brightest: np.ndarray, means: np.ndarr
     for rank, k in enumerate(order):
         inside[k] = (darkest > bounds[rank]) & (brightest <= bounds[rank + 1])
     return inside
-
-
-def fit_interior(
-    voxels: Voxels,
-    start: Estimate,
-    extremes: Extremes,
-    eligible: np.ndarray,
-    log_prior: np.ndarray,
-    rng: np.random.Generator,
-) -> tuple[Estimate, np.ndarray]:
-    """Fit the means and the bias to the sample's interior voxels, trimming anew as they move.
-
-    `eligible` is (classes, sites): where each class may be measured. `log_prior` is the sample's,
-    or empty. Corrects the voxels for the bias, and returns also their interior classes.
-    """
-    sample, values = voxels.sample, voxels.sample.sites.values[0]
-    few_extremes, few_eligible = extremes[voxels.chosen], eligible[:, voxels.chosen]
-    estimate = replace(start, field=no_field(len(start.field.unary)))
-
-    def refit(iterations: int, kept: np.ndarray, log_prior: np.ndarray) -> Estimate:
-        trusted = sample.sites.trusted * kept.any(axis=0)
-        few = replace(voxels, sample=sample.with_sites(trusted=trusted, log_prior=log_prior))
-        return fit_sample(few, estimate, rng, alpha="none", max_iterations=iterations)
-
-    # Trimming keeps only voxels near their mean, so a strong bias must be mostly gone before it.
-    estimate = refit(_WARM_UP_ITERATIONS, few_eligible, log_prior)
-    for _ in range(_MOST_ROUNDS):
-        means, before = estimate.mixture.class_means, values.copy()
-        inside = few_extremes.interior(values, means) & few_eligible
-        estimate = refit(1, inside, ~inside * _EXCLUDED)
-        moved = max(
-            np.abs(estimate.mixture.class_means - means).max(), np.abs(values - before).mean()
-        )
-        if moved < _SETTLED:
-            break
-    if estimate.bias is not None:
-        voxels.correct(estimate.bias)
-    inside = extremes.interior(voxels.whole.sites.values[0], estimate.mixture.class_means)
-    return replace(estimate, converged=bool(moved < 4 * _SETTLED)), inside & eligible

@@ -2,18 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from bids_mrfseg.model.inference import observe
 from bids_mrfseg.model.intensity.bias import BiasField
 from bids_mrfseg.model.intensity.mixture import VARIANCE_FLOOR, Mixture, NearestMean, from_shares
-from bids_mrfseg.model.intensity.variational import VariationalMixture
-from bids_mrfseg.model.loop import Estimate, iterate
+from bids_mrfseg.model.loop import Estimate, fit_sample
 from bids_mrfseg.model.mrf.field import no_field
-from bids_mrfseg.model.spec import Model
-from bids_mrfseg.model.sweep.kernel import blank_state
 from bids_mrfseg.model.voxels import NO_ROWS, Voxels
 from bids_mrfseg.tissue import Tissue
 
@@ -21,19 +16,7 @@ _SEEDINGS = 6
 _DARK_AND_BRIGHT = (1, 90)  # percentiles
 # About where Chan's rule stops. Beyond it the components drift from the tissues to their mixes.
 _MIXTURE_TOLERANCE = 2e-3
-_FEW_SITES = 4096
-_PRUNING_ROUNDS = 20
-_ROUND_ITERATIONS = 50
-_SETTLED_WEIGHT = 1e-3
 _BY_BRIGHTNESS = (Tissue.CSF, Tissue.GM, Tissue.WM)
-
-
-def fit_sample(
-    voxels: Voxels, start: Estimate, rng: np.random.Generator, method: str = "gmm", **parts: Any
-) -> Estimate:
-    """Run the loop on the sample alone and without neighbours, which costs next to nothing."""
-    state = blank_state(len(voxels.sample), len(start.field.unary))
-    return iterate(Model.named(method, **parts), voxels.sample_alone(), start, state, rng)
 
 
 def atlas_start(voxels: Voxels, priors: np.ndarray) -> Mixture:
@@ -74,47 +57,6 @@ def plain_mixture(
     return fit_sample(voxels, start, rng, tolerance=_MIXTURE_TOLERANCE)
 
 
-def split_classes(voxels: Voxels, start: Estimate, components: int) -> Mixture:
-    """Share each class's voxels among several Gaussians, from the darkest to the brightest."""
-    sites, classes = voxels.sample.sites, len(start.field.unary)
-    posterior = observe(
-        voxels.sample, start.mixture, start.field, blank_state(0, classes)
-    ).posterior
-    order = np.argsort(sites.values[0], kind="stable")
-    rank = np.empty_like(posterior)
-    rank[:, order] = np.cumsum(posterior[:, order], axis=1, dtype=float)
-    rank /= np.maximum(rank.max(axis=1, keepdims=True), 1e-6)
-    part = np.minimum(rank * components, components - 1).astype(int)
-    shares = [posterior[k] * (part[k] == c) for k in range(classes) for c in range(components)]
-    return from_shares(sites, np.array(shares), np.eye(classes).repeat(components, axis=0))
-
-
-def pruned_start(
-    voxels: Voxels, plain: Estimate, split: Mixture, rng: np.random.Generator
-) -> Estimate:
-    """The variational mixture, with the components that each class can spare pruned.
-
-    Meanwhile each site is tied to a class drawn from its posterior. Intensity alone cannot say
-    whose a component is, and left free one tissue's components would take over another's voxels.
-    """
-    few, classes = _thinned(voxels), len(plain.field.unary)
-    posterior = observe(few.sample, plain.mixture, plain.field, blank_state(0, classes)).posterior
-    # Steps of the golden ratio spread evenly over neighbouring intensities, so they add no bumps.
-    chance = np.arange(len(few.sample)) * (np.sqrt(5) - 1) / 2 % 1
-    drawn = (chance >= np.cumsum(posterior, axis=0)[:-1]).sum(axis=0)
-    ties = np.where(drawn == np.arange(classes)[:, None], 0, -1e4).astype(np.float32)
-    few = replace(few, sample=few.sample.with_sites(log_prior=ties))
-    estimate = Estimate(VariationalMixture(**vars(split), plain=plain.mixture), plain.field, None)
-    # The ties hide all change from the loop's own test, so the weights are watched instead.
-    for _ in range(_PRUNING_ROUNDS):
-        before = estimate.mixture.weights
-        estimate = fit_sample(few, estimate, rng, max_iterations=_ROUND_ITERATIONS, tolerance=0)
-        after = estimate.mixture.weights
-        if len(after) == len(before) and np.abs(after - before).max() < _SETTLED_WEIGHT:
-            break
-    return replace(plain, mixture=estimate.mixture)
-
-
 def library_start(voxels: Voxels, tissues: Sequence[Tissue], *parameters: np.ndarray) -> Estimate:
     """The start that a library's weights, means and variances of the T1w give."""
     weights, means, variances = (np.asarray(p, float) for p in parameters)
@@ -140,13 +82,6 @@ def _spread_evenly(voxels: Voxels) -> Mixture:
     centres = np.linspace(darkest, brightest, len(Tissue))
     nearest = np.abs(t1w - centres[:, None]).argmin(axis=0)
     return from_shares(sites, np.array([nearest == _BY_BRIGHTNESS.index(t) for t in Tissue]))
-
-
-def _thinned(voxels: Voxels) -> Voxels:
-    """A smaller sample with the same histogram of the T1w."""
-    order = np.argsort(voxels.sample.sites.values[0], kind="stable")
-    step = -(-len(order) // _FEW_SITES)
-    return replace(voxels, sample=voxels.sample.subset(order[step // 2 :: step]))
 
 
 def _clusters(voxels: Voxels, count: int, rng: np.random.Generator) -> Mixture:

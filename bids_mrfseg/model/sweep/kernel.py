@@ -56,6 +56,11 @@ class Sums(NamedTuple):
     t1w: np.ndarray  # (components, 4): the count, then the weighted sums of 1, y and y²
     joint: np.ndarray  # (components, channels + 1, channels + 1): of (1, y)(1, y)ᵀ where complete
 
+    @property
+    def counts(self) -> np.ndarray:
+        """How many sites each component holds."""
+        return self.t1w[:, 0]
+
 
 def blank_state(sites: int, classes: int) -> np.ndarray:
     """Each site's share in each class, in threes, and a last row of zeros for outside the mask."""

@@ -79,7 +79,7 @@ def test_a_beta_that_stops_at_its_limit_is_noted(monkeypatch):
 def test_gradient_and_curvature_agree_with_finite_differences(potential):
     rng = np.random.default_rng(0)
     lattice = build_lattice(np.ones((2, 2, 2), bool), (1, 1, 1), 6)
-    field = build_field(Model.named("potts", potential=potential), lattice, ("GM", "WM", "CSF"))
+    field = build_field(lattice, ("GM", "WM", "CSF"), potential)
     counts = rng.uniform(0, 3, (len(field.group_ends), 3, 50)).astype(np.float32)
     terms = features(field, counts, free_alpha=True).astype(float)
     posterior, offset = rng.dirichlet([1, 1, 1], 50).T.copy(), rng.normal(size=(3, 50))
