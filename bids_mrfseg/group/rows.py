@@ -15,6 +15,7 @@ from bids_mrfseg.errors import MrfsegError
 from bids_mrfseg.group.columns import SHARE_COLUMNS, VOLUME_COLUMNS
 from bids_mrfseg.measures.catalogue import QC_MEASURES
 from bids_mrfseg.measures.volumes import INTRACRANIAL
+from bids_mrfseg.model.spec import BESIDE_THE_METHOD
 
 
 @dataclass(frozen=True)
@@ -101,7 +102,7 @@ def _settings(record: Record) -> dict[str, Any]:
         "brain mask given": record["Given"]["BrainMask"],
         "cerebellum mask given": record["Given"]["CerebellumMask"],
         "library checksum": record.get("Checksums", {}).get("Library"),
-    } | {name: value for name, value in model.items() if name not in ("random_seed", "library")}
+    } | {name: value for name, value in model.items() if name not in BESIDE_THE_METHOD}
 
 
 def describe_mix(rows: Sequence[ScanRow]) -> str | None:

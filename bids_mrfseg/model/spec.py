@@ -10,6 +10,8 @@ from bids_mrfseg.errors import UsageError
 from bids_mrfseg.model.rules import RANGES, conflicts
 
 FORMAT_VERSION = 1
+# The fields that a user may set without leaving a named method.
+BESIDE_THE_METHOD = ("library", "random_seed")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -96,7 +98,7 @@ class Model:
     @property
     def method(self) -> str:
         """The named method that has exactly these parts, or "custom"."""
-        parts = [field for field in fields(self) if field.name not in ("random_seed", "library")]
+        parts = [field for field in fields(self) if field.name not in BESIDE_THE_METHOD]
         for name, row in METHODS.items():
             if all(getattr(self, p.name) == row.get(p.name, p.default) for p in parts):
                 return name

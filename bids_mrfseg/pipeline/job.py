@@ -1,12 +1,13 @@
 """One scan, what to do with it, and where the results go."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from bids_mrfseg.dataset.derivatives import ScanOutputs
 from bids_mrfseg.dataset.scans import ScanFiles
-from bids_mrfseg.model.spec import Model
+from bids_mrfseg.model.spec import BESIDE_THE_METHOD, METHODS, Model
 from bids_mrfseg.text import plain
 
 
@@ -28,6 +29,21 @@ class Settings:
                 "OutputSpaces": self.output_spaces,
             }
         )
+
+    def differences(self, stored: Mapping[str, Any]) -> list[str]:
+        """The settings of a record, perhaps an older release's, that were asked for otherwise.
+
+        What the record has no word for is no difference. Nor is a part of a named method that
+        has changed since: the record's version tells of that.
+        """
+        own = self.to_dict()
+        names = [name for name in stored if stored[name] != own.get(name)]
+        if "Model" not in names or not isinstance(model := stored["Model"], dict):
+            return names
+        is_same_method = model.get("method") == self.model.method and self.model.method in METHODS
+        compared = BESIDE_THE_METHOD if is_same_method else [n for n in model if n != "method"]
+        parts = [name for name in compared if model.get(name) != own["Model"].get(name)]
+        return [name for name in names if name != "Model"] + parts
 
 
 @dataclass(frozen=True)

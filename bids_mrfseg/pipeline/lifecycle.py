@@ -210,16 +210,11 @@ def _checksums(job: Job) -> dict[str, str]:
 
 
 def _changes(record: Record, job: Job, checksums: dict[str, str]) -> str:
-    def differing(old: Record, new: Record) -> list[str]:
-        return [name for name in old | new if old.get(name) != new.get(name)]
-
     changes = []
-    old, new = record["Settings"], job.settings.to_dict()
-    if names := differing(old, new):
-        if names == ["Model"] and isinstance(old.get("Model"), dict):
-            names = differing(old["Model"], new["Model"])
+    if names := job.settings.differences(record["Settings"]):
         changes.append(f"other settings ({', '.join(names[:6])})")
-    if roles := differing(record.get("Checksums", {}), checksums):
+    stored = record.get("Checksums", {})
+    if roles := [role for role in stored | checksums if stored.get(role) != checksums.get(role)]:
         changes.append(f"other input ({', '.join(roles)})")
     return " and ".join(changes)
 
