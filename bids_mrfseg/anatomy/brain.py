@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bids_mrfseg.anatomy.checks import check_coverage, check_mask, check_scalp
-from bids_mrfseg.anatomy.intensity import level
+from bids_mrfseg.anatomy.levelling import level
 from bids_mrfseg.anatomy.surface import TISSUE_GREYNESS, find_cavity, find_tissue, wrap_in_fluid
 from bids_mrfseg.errors import BadDataError
 from bids_mrfseg.flags import Flag

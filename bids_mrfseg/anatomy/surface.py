@@ -8,7 +8,7 @@ of a cut per mm².
 import numpy as np
 
 from bids_mrfseg.anatomy.cuts import Lattice
-from bids_mrfseg.anatomy.intensity import Levelled
+from bids_mrfseg.anatomy.levelling import Levelled
 from bids_mrfseg.images.filters import (
     coarsen,
     connected_to,

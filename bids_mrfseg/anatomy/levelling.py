@@ -1,0 +1,82 @@
+"""A quick bias correction and the tissues' levels, for drawing masks before the real fit."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bids_mrfseg.images.filters import every, lattice, smooth
+from bids_mrfseg.images.interpolation import regrid
+from bids_mrfseg.model.engine import fit
+from bids_mrfseg.model.intensity.denoising import noise_level
+from bids_mrfseg.model.problem import Priors, Problem
+from bids_mrfseg.model.spec import Model
+from bids_mrfseg.registration.atlas import load_atlas
+from bids_mrfseg.registration.register import Registration
+from bids_mrfseg.registration.resampling import template_on_grid
+from bids_mrfseg.tissue import Tissue
+from bids_mrfseg.volume import Volume
+
+_SAMPLE_MM = 4.0
+_FEWEST_VOXELS = 200
+_ROUGH_MODEL = Model.named(
+    "gmm",
+    start="atlas",
+    atlas_weight=1.0,
+    alpha="none",
+    bias="volume",
+    bias_order=3,
+    max_iterations=12,
+)
+_GM_LEVELS = (0.3, 0.95)  # of WM's
+_NOISE_WANTED = 0.035
+
+
+@dataclass(frozen=True)
+class Levelled:
+    """A scan without its bias and most of its noise, in which WM is 1."""
+
+    data: np.ndarray
+    csf: float
+    gm: float
+    darkest: float  # of the CSF within the brain; bone and air are darker
+
+    @cached_property
+    def greyness(self) -> np.ndarray:
+        """The intensity on a scale from 0 in CSF to 1 in GM."""
+        return (self.data - np.float32(self.csf)) / np.float32(self.gm - self.csf)
+
+
+def level(scan: Volume, registration: Registration, brain: np.ndarray) -> Levelled:
+    """Fit the tissues and a bias field to a lattice of the voxels of `brain`."""
+    coarse = every(scan, _SAMPLE_MM)
+    chosen = brain[lattice(scan, _SAMPLE_MM)] & (coarse.data > 0)
+    if np.count_nonzero(chosen) < _FEWEST_VOXELS:
+        return Levelled(scan.data / np.float32(scan.data.max() or 1), 0.25, 0.7, 0.2)
+
+    atlas = load_atlas()
+    gm, wm = (template_on_grid(m, registration, coarse)[chosen] / 255 for m in (atlas.gm, atlas.wm))
+    priors = Priors(np.stack([gm, wm, (1 - gm - wm).clip(0)]))
+    found = fit(Problem((coarse.data,), chosen, coarse.spacing, priors), _ROUGH_MODEL)
+    corrected = (coarse.data / found.bias)[chosen]
+    grey, white = (
+        np.average(corrected, weights=found.fractions[tissue.row] + 1e-9)
+        for tissue in (Tissue.GM, Tissue.WM)
+    )
+    grey = float(np.clip(grey / white, *_GM_LEVELS))
+    # Most CSF shares its voxel with tissue, so the pure level is near the darkest.
+    csf = float(np.clip(np.percentile(corrected, 1.5) / white, 0.02, 0.7 * grey))
+
+    gain = regrid(Volume(1 / (white * found.bias), coarse.affine), scan.affine, scan.data.shape)
+    data = _smoothed(gain * scan.data, brain, scan.spacing)
+    darkest = np.percentile(data[lattice(scan, _SAMPLE_MM)][chosen], 0.5)
+    return Levelled(data, csf, grey, float(max(darkest, 0.02)))
+
+
+def _smoothed(
+    data: np.ndarray, brain: np.ndarray, spacing: tuple[float, float, float]
+) -> np.ndarray:
+    """Smooth no more than the noise demands, since thin dark gaps part the cortex from the dura."""
+    noise = noise_level(data, np.pad(brain[1:-1, 1:-1, 1:-1], 1), spacing)
+    sigma = np.interp(noise / _NOISE_WANTED, [0.7, 1.2, 1.9, 2.8, 6], [0, 0.4, 0.5, 0.6, 1.0])
+    return smooth(data, sigma * min(spacing) / np.array(spacing)) if sigma > 0.2 else data
