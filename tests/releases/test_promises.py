@@ -79,7 +79,7 @@ def test_a_finished_scan_is_skipped(release, study, start, with_sidecar):
     run = start(raw, out, "participant", "--participant-label", OLD, *SPACE, *model)
     assert run.wait() == 0
     assert "skipped, already done" in run.text
-    assert f"done by version {release.name}" in run.text
+    assert (f"done by version {release.name}" in run.text) == (release.name != __version__)
     assert snapshot(out) == before
 
 
@@ -104,8 +104,8 @@ def test_it_stands_beside_new_scans_in_the_group_table_with_a_warning(release, s
     raw, out = study
     run = start(raw, out, "group")
     assert run.wait() == 0
-    assert "2 different settings" in run.text
-    assert f'version = "{release.name}"' in run.text
+    for words in ("2 different settings", f'version = "{release.name}"'):
+        assert (words in run.text) == (release.name != __version__)
     new, _, old = rows(out / "group_T1w.tsv")
     assert (new["mrfseg_version"], old["mrfseg_version"]) == (__version__, release.name)
     assert (old["status"], old["mrfseg_method"]) == ("done", "auto")
