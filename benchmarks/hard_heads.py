@@ -3,12 +3,14 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 from nibabel.affines import apply_affine, from_matvec
 from nibabel.eulerangles import euler2mat
 from scipy import ndimage
 
+from benchmarks import coils
 from bids_mrfseg.images.filters import crop, distance_to, smooth
 from bids_mrfseg.images.interpolation import pull, regrid
 from bids_mrfseg.volume import Volume, bounding_box
@@ -74,12 +76,54 @@ def mp2rage(t1w: Volume, mask: np.ndarray) -> HardHead:
     return _same_grid(t1w, np.where(silent, noise, t1w.data.clip(max=1.25 * white)))
 
 
-def thick_slices(t1w: Volume, mask: np.ndarray) -> HardHead:
-    """Axial slices three times as thick."""
-    count = mask.shape[2] // 3
-    data = t1w.data[..., : 3 * count].reshape(*mask.shape[:2], count, 3).mean(axis=-1)
-    affine = t1w.affine @ from_matvec(np.diag([1.0, 1, 3]), [0, 0, 1])
-    return HardHead(Volume(data, affine), affine)
+def thick_slices(axis: int, mm: float, t1w: Volume, mask: np.ndarray) -> HardHead:
+    """Each slice is the mean of as many as come nearest to that thickness."""
+    factor = max(round(mm / t1w.spacing[axis]), 2)
+    rows = np.moveaxis(t1w.data, axis, 0)
+    rows = rows[: len(rows) // factor * factor].reshape(-1, factor, *rows.shape[1:]).mean(axis=1)
+    steps = 1 + (factor - 1) * np.eye(3)[axis]
+    affine = t1w.affine @ from_matvec(np.diag(steps), (steps - 1) / 2)
+    return HardHead(Volume(np.ascontiguousarray(np.moveaxis(rows, 0, axis)), affine), affine)
+
+
+def under(
+    field: Callable[..., np.ndarray], t1w: Volume, mask: np.ndarray, **options: Any
+) -> HardHead:
+    return _same_grid(t1w, t1w.data * field(t1w, mask, **options))
+
+
+def bright_fat(t1w: Volume, mask: np.ndarray) -> HardHead:
+    """The scalp's fat at five times WM."""
+    white = np.percentile(t1w.data[mask], 85)
+    outside = (distance_to(mask, t1w.spacing, 6.0) - 3).clip(0) / 3
+    fat = np.percentile(t1w.data[(outside == 1) & (t1w.data > 0.5 * white)], 95)
+    gain = np.interp(t1w.data, [0.5 * white, fat], [0, 5 * white / fat - 1])
+    return _same_grid(t1w, t1w.data * (1 + outside * gain))
+
+
+def spin_echo(t1w: Volume, mask: np.ndarray) -> HardHead:
+    """A flat, dim brain in bright fat, in 5.5 mm slices, with a void and a flare from a plate."""
+    white = np.percentile(t1w.data[mask], 85)
+    data = bright_fat(t1w, mask).t1w.data
+    data = np.where(mask, 0.75 * white * (data / white) ** 0.6, data)
+    places = np.argwhere(mask)
+    plate = places[np.argmax(places @ (1, 0.3, 0.6))]
+    axes = np.ix_(
+        *((np.arange(n) - p) * s for n, p, s in zip(mask.shape, plate, t1w.spacing, strict=True))
+    )
+    away = np.sqrt(sum(axis**2 for axis in axes))
+    data = (
+        data * np.interp(away, [10, 16], [0, 1])
+        + 6 * white * np.exp(-((away - 16) ** 2) / 4) * ~mask
+    )
+    return thick_slices(2, 5.5, _same_grid(t1w, data).t1w, mask)
+
+
+def cut_at_the_back(t1w: Volume, mask: np.ndarray) -> HardHead:
+    """The field of view ends in the scalp, 7 mm behind the brain."""
+    first = max(bounding_box(mask)[1].start - round(7 / t1w.spacing[1]), 0)
+    kept = crop(t1w, (slice(0, None), slice(first, None), slice(0, None)))
+    return HardHead(kept, kept.affine)
 
 
 HARDENINGS: dict[str, Callable[[Volume, np.ndarray], HardHead]] = {
@@ -93,5 +137,20 @@ HARDENINGS: dict[str, Callable[[Volume, np.ndarray], HardHead]] = {
     "thin_scalp": thin_scalp,
     "biased": biased,
     "mp2rage": mp2rage,
-    "thick_slices": thick_slices,
+    "cut_at_the_back": cut_at_the_back,
+    "bright_fat": bright_fat,
+    "spin_echo": spin_echo,
+    "helmet_3": partial(under, coils.helmet, ratio=3),
+    "helmet_6": partial(under, coils.helmet, ratio=6),
+    **{
+        f"dark_{side}": partial(under, coils.helmet, ratio=6, dark_side=side)
+        for side in coils.SIDES
+    },
+    "seven_tesla": partial(under, coils.seven_tesla),
+    "thick_slices": partial(thick_slices, 2, 3.0),
+    **{
+        f"{plane}_{mm}mm": partial(thick_slices, axis, mm)
+        for axis, plane in enumerate(("sagittal", "coronal", "axial"))
+        for mm in (5, 8)
+    },
 }

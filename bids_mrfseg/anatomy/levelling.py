@@ -12,8 +12,10 @@ from bids_mrfseg.model.intensity.denoising import noise_level
 from bids_mrfseg.model.problem import Priors, Problem
 from bids_mrfseg.model.spec import Model
 from bids_mrfseg.registration.atlas import load_atlas
+from bids_mrfseg.registration.evening import even_brain
 from bids_mrfseg.registration.register import Registration
 from bids_mrfseg.registration.resampling import template_on_grid
+from bids_mrfseg.registration.template import Look
 from bids_mrfseg.tissue import Tissue
 from bids_mrfseg.volume import Volume
 
@@ -25,7 +27,7 @@ _ROUGH_MODEL = Model.named(
     atlas_weight=1.0,
     alpha="none",
     bias="volume",
-    bias_order=3,
+    bias_order=5,
     max_iterations=12,
 )
 _GM_LEVELS = (0.3, 0.95)  # of WM's
@@ -49,6 +51,7 @@ class Levelled:
 
 def level(scan: Volume, registration: Registration, brain: np.ndarray) -> Levelled:
     """Fit the tissues and a bias field to a lattice of the voxels of `brain`."""
+    scan = even_brain(scan, registration.matrix, Look(False, registration.t1_weighted))
     coarse = every(scan, _SAMPLE_MM)
     chosen = brain[lattice(scan, _SAMPLE_MM)] & (coarse.data > 0)
     if np.count_nonzero(chosen) < _FEWEST_VOXELS:

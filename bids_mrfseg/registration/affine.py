@@ -37,7 +37,7 @@ RARE_TURNS = tuple(itertools.product((-30, 0, 30), (-30, 0, 30), (-60, -35, -10,
 _SCALES = (0.62, 0.73, 0.86, 1.0)
 _SHRINKS = (1.0, 0.94, 0.88)
 _SEARCH_STEP_MM = 12.0
-_MOST_CENTRES = 1500
+_MOST_CENTRES = 4000  # seven litres, which holds a head and its neck
 _RADIUS_MM = 60.0  # brings the linear parameters to the scale of the translations
 
 
@@ -113,10 +113,9 @@ def _refine_best(
 
 
 def _candidate_centres(image: Volume) -> np.ndarray:
-    """Lattice points whose surroundings are bright enough to be the middle of a brain."""
+    """Lattice points of an evened image that are not in the air."""
     coarse = coarsen(image, _SEARCH_STEP_MM / 2)
     spacing = np.array(coarse.spacing)
-    # The root keeps fat, and tissue close to a coil, from outshining the brain.
     brightness = smooth(np.sqrt(coarse.data), 15 / spacing)
     axes = [
         np.arange(0, n - 0.5, _SEARCH_STEP_MM / s)

@@ -19,6 +19,7 @@ from bids_mrfseg.registration.affine import (
     search_pose,
 )
 from bids_mrfseg.registration.checks import check_registration
+from bids_mrfseg.registration.evening import even_brain, even_head
 from bids_mrfseg.registration.template import Look, brain_grid, template_depth
 from bids_mrfseg.registration.warp import fit_warp, invert
 from bids_mrfseg.volume import Volume, bounding_box
@@ -60,13 +61,18 @@ def register(
     """
     head = _working_image(t1w)
     scan = head if brain_mask is None else _working_image(t1w, brain_mask)
-    pose, look = _find_pose(scan, brain_only=brain_mask is not None or skull_strip == "skip")
+    pose, look = _find_pose(
+        even_head(scan), brain_only=brain_mask is not None or skull_strip == "skip"
+    )
     scalp = _scalp_share(head, pose.matrix)
     logger.debug("Affine correlation %.3f; scalp share %.3f", pose.score, scalp)
     if skull_strip != "auto":
         stripped = skull_strip == "skip"
     elif scalp < _MOST_SCALP_IF_STRIPPED:
-        stripped = _remnant_share(head, pose.matrix) < _MOST_REMNANT_IF_STRIPPED
+        stripped = (
+            _remnant_share(even_brain(head, pose.matrix, look), pose.matrix)
+            < _MOST_REMNANT_IF_STRIPPED
+        )
     else:
         stripped = False
     look = replace(look, brain_only=look.brain_only or stripped)
@@ -99,10 +105,11 @@ def _fit(
     stripped: bool,
     look: Look,
 ) -> Registration:
-    pose = refine_pose(scan, matrix, look)
-    white = _white_level(scan, pose.matrix)
+    scan = even_brain(scan, matrix, look)
+    white = _white_level(scan, matrix)
     # Fat and vessels would outweigh the brain's own edges.
     scan = Volume(np.minimum(scan.data / np.float32(white), np.float32(1.25)), scan.affine)
+    pose = refine_pose(scan, matrix, look)
     sound = np.zeros(t1w.data.shape, bool)
     sound[bounding_box(t1w.data > 0)] = True
     if lesion is not None:

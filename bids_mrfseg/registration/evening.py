@@ -1,0 +1,58 @@
+"""Evening out a coil's shading, roughly, so that registration need not know what is bright."""
+
+import numpy as np
+
+from bids_mrfseg.images.filters import coarsen, smooth
+from bids_mrfseg.images.interpolation import regrid
+from bids_mrfseg.registration.template import Look, brain_grid, template_depth, template_image
+from bids_mrfseg.volume import Volume
+
+_GRID_MM = 4.0
+_HEAD_SIGMA_MM = 14.0
+_BRIGHTEST = 1.6  # of the local level: WM, and so all that fat is allowed
+_CLIPPING_ROUNDS = 3
+_DIMMEST = 0.15  # of the head's usual level; to brighten more would make tissue of the air
+_BRAIN_SIGMA_MM = 14.0
+_INTERIOR_MM = 4.0  # an affine alone may lay scalp on what is shallower
+_WHITE_POWER = 3  # weighs WM far above the ventricles, whose size differs
+
+
+def even_head(scan: Volume) -> Volume:
+    """The scan over the level of the tissue round each voxel, with fat cut down to WM."""
+    coarse = coarsen(scan, _GRID_MM)
+    sigma, values = _HEAD_SIGMA_MM / np.array(coarse.spacing), coarse.data
+    for _ in range(_CLIPPING_ROUNDS):
+        # With the values as their own weights, air hardly counts, and needs no threshold.
+        roots = np.sqrt(values)
+        level = _local_mean(roots, roots, sigma) ** 2
+        level = np.maximum(level, np.float32(_DIMMEST * np.average(level, weights=roots)))
+        values = np.minimum(coarse.data, _BRIGHTEST * level)
+    data = scan.data / regrid(Volume(level, coarse.affine), scan.affine, scan.data.shape)
+    return Volume(np.minimum(data, np.float32(_BRIGHTEST)), scan.affine)
+
+
+def even_brain(scan: Volume, matrix: np.ndarray, look: Look) -> Volume:
+    """The scan with its brain shaded as the template's is, so that WM is near 1 everywhere."""
+    grid = brain_grid(_GRID_MM)
+    seen = regrid(coarsen(scan, _GRID_MM / 2), matrix @ grid.affine, grid.shape, outside=0)
+    inside = (template_depth(_GRID_MM) > _INTERIOR_MM) & (seen > 0)
+    if not inside.any():
+        return scan
+    expected = regrid(template_image(1.0, look), grid.affine, grid.shape)
+    sigma = _BRAIN_SIGMA_MM / _GRID_MM
+    field = np.ones(grid.shape, np.float32)
+    # The weights would favour the bright side of a steep field, so the rest is measured again.
+    for power in (0, _WHITE_POWER):
+        own, usual = (_local_mean(v, inside * v**power, sigma) for v in (seen / field, expected))
+        field *= own / usual
+    gain = Volume(1 / field, matrix @ grid.affine)
+    return Volume(scan.data * regrid(gain, scan.affine, scan.data.shape), scan.affine)
+
+
+def _local_mean(values: np.ndarray, weights: np.ndarray, sigma: float | np.ndarray) -> np.ndarray:
+    """Where no weight is near, the mean of a wider reach takes over, and at last that of all."""
+    sums = np.stack([values * weights, weights])
+    near = smooth(sums, sigma)
+    near += np.float32(1e-2) * smooth(near, 2 * sigma)
+    near += np.float32(1e-6) * sums.mean(axis=(1, 2, 3), keepdims=True)
+    return near[0] / near[1]
