@@ -27,3 +27,6 @@ class Region(IntEnum):
 
 
 CEREBELLUM = (Region.CEREBELLUM_LEFT, Region.CEREBELLUM_RIGHT, Region.VERMIS)
+
+# With less of the skull in view, intracranial volume is only the brain's hull.
+LEAST_SKULL_SEEN = 0.5

@@ -6,7 +6,8 @@ import numpy as np
 
 from bids_mrfseg.anatomy.checks import check_coverage, check_mask, check_scalp
 from bids_mrfseg.anatomy.levelling import level
-from bids_mrfseg.anatomy.surface import TISSUE_GREYNESS, find_cavity, find_tissue, wrap_in_fluid
+from bids_mrfseg.anatomy.skull import find_skull
+from bids_mrfseg.anatomy.surface import CORE_MM, find_cavity, find_tissue, is_loose, wrap_in_fluid
 from bids_mrfseg.errors import BadDataError
 from bids_mrfseg.flags import Flag
 from bids_mrfseg.images.background import quieten
@@ -14,11 +15,13 @@ from bids_mrfseg.images.filters import connected_to, crop, every, fill_holes, la
 from bids_mrfseg.images.interpolation import regrid
 from bids_mrfseg.registration.affine import linear_scale
 from bids_mrfseg.registration.atlas import load_atlas
-from bids_mrfseg.registration.register import Registration, register_brain
+from bids_mrfseg.registration.register import Registration, register_brain, register_head
 from bids_mrfseg.registration.resampling import box_in_scan, template_on_grid
+from bids_mrfseg.tissue import LEAST_SKULL_SEEN
 from bids_mrfseg.volume import Volume, bounding_box
 
 _REACH_MM = 10  # of the template, beyond the atlas's brain
+_STEP_MM = 1.05
 _LEAST_REDUCTION = 1.24  # a smaller one saves too little time to be worth its blur
 _NO_BRAIN = "No brain was found in the T1w. Is it a scan of a head?"
 
@@ -30,6 +33,7 @@ class Brain:
     intracranial_ml: float
     measures: dict[str, float]
     flags: tuple[Flag, ...]  # the registration keeps its own
+    not_brain: np.ndarray | None = None  # the part of a loose mask that ours leaves out
 
 
 def find_brain(
@@ -39,37 +43,42 @@ def find_brain(
     brain_mask: np.ndarray | None = None,
     lesion: np.ndarray | None = None,
 ) -> Brain:
-    """The brain with the CSF on it, and any lesion. A given mask is used as it is."""
-    mask = brain_mask
+    """The brain with the CSF on it, and any lesion. A given mask is kept as it is."""
+    mask, final = brain_mask, registration
     if mask is None and registration.stripped:
         mask = _what_was_left(t1w, registration)
-    # With a mask to hand, only the intracranial volume is sought, which needs no detail.
-    scan, depth = _surroundings(t1w, registration, 1.05 if mask is None else 2.0)
+    elif mask is not None and not registration.stripped:
+        registration = register_head(t1w, registration, lesion)
+    scan, depth = _surroundings(t1w, registration)
     spacing = np.array(scan.spacing) / linear_scale(registration.matrix)
     image = level(scan, registration, depth > 2)
 
     def on_scan(array: np.ndarray) -> np.ndarray:
         return regrid(Volume(array, t1w.affine), scan.affine, scan.data.shape) > 0.5
 
-    if mask is None:
-        tissue = find_tissue(image, depth, spacing)
-    else:
-        tissue = on_scan(mask) & (image.greyness > TISSUE_GREYNESS)
+    def on_t1w(array: np.ndarray) -> np.ndarray:
+        return regrid(Volume(array, scan.affine), t1w.affine, t1w.data.shape, outside=0) > 0.5
+
+    tissue = find_tissue(image, depth, spacing)
     if lesion is not None:
         tissue |= on_scan(lesion)
     cavity = find_cavity(image, tissue, depth, spacing, registration.stripped)
+    expected = depth > -1
+    own = wrap_in_fluid(image, tissue, cavity) if registration.t1_weighted else expected
+    # A cut that found no brain is flagged below; the atlas then gives something to look at.
+    drawn = own if 2 * own.sum() > expected.sum() else expected
 
-    final, expected = registration, depth > -1
+    not_brain = None
     if mask is None:
-        held = wrap_in_fluid(image, tissue, cavity) if registration.t1_weighted else expected
-        # A cut that found no brain is flagged below; the atlas then gives something to look at.
-        found = Volume(held if 2 * held.sum() > expected.sum() else expected, scan.affine)
-        mask = regrid(found, t1w.affine, t1w.data.shape, outside=0) > 0.5
+        mask, held = on_t1w(drawn), own
         if not t1w.data[mask].any():
             raise BadDataError(_NO_BRAIN)
         final = register_brain(t1w, mask, registration, lesion)
     else:
         held = on_scan(mask)
+        if is_loose(held, drawn, spacing):
+            not_brain = mask & ~on_t1w(drawn)
+            final = register_brain(t1w, mask & ~not_brain, registration, lesion)
     if lesion is not None and brain_mask is None:
         mask = mask | lesion
 
@@ -80,26 +89,31 @@ def find_brain(
     mask_fit = 2 * shared_ml / (mask_ml + expected_ml)
     coverage, flags = check_coverage(t1w, mask, final.matrix, linear_scale(final.matrix))
     flags += check_mask(mask_fit, given=brain_mask is not None)
-    if final is not registration:
+    if brain_mask is None and not registration.stripped:
         flags += check_scalp(t1w, mask)
     measures = final.measures | {"mask_fit": float(mask_fit), "coverage": coverage}
-    volume = max(np.count_nonzero(cavity) * scan.voxel_ml, mask_ml)
-    return Brain(mask, final, float(volume), measures, flags)
+
+    volume, measures["skull_seen"] = np.count_nonzero(cavity) * scan.voxel_ml, 0.0
+    if not registration.stripped:
+        solid = tissue | (depth > CORE_MM)
+        skull = find_skull(Volume(image.data, scan.affine), solid, registration.matrix)
+        measures["skull_seen"] = skull.seen
+        volume = skull.intracranial_ml if skull.seen >= LEAST_SKULL_SEEN else volume
+    brain_ml = mask_ml - (0 if not_brain is None else np.count_nonzero(not_brain) * t1w.voxel_ml)
+    return Brain(mask, final, float(max(volume, brain_ml)), measures, flags, not_brain)
 
 
-def _surroundings(
-    t1w: Volume, registration: Registration, step: float
-) -> tuple[Volume, np.ndarray]:
+def _surroundings(t1w: Volume, registration: Registration) -> tuple[Volume, np.ndarray]:
     """The scan round the brain, and each voxel's depth in the atlas's brain.
 
-    Voxels much finer than `step` template millimetres are resampled to that size.
+    Voxels much finer than a template millimetre are resampled to that size.
     """
     box = box_in_scan(load_atlas().depth > -4 * _REACH_MM, registration, t1w)
     if not t1w.data[box].any():
         raise BadDataError(_NO_BRAIN)
     filled = bounding_box(t1w.data[box] > 0, margin=4 * registration.stripped)
     scan = quieten(crop(crop(t1w, box), filled))
-    ratio = step * linear_scale(registration.matrix) / np.array(scan.spacing)
+    ratio = _STEP_MM * linear_scale(registration.matrix) / np.array(scan.spacing)
     ratio[ratio < _LEAST_REDUCTION] = 1
     if ratio.max() > 1:
         shape = np.maximum(np.rint(scan.data.shape / ratio), 1).astype(int)

@@ -26,7 +26,9 @@ _CLEAR_OF_GM_MM = 1.5
 _LEAST_CHANCE = 0.02
 
 
-def tissue_priors(registration: Registration, t1w: Volume, mask: np.ndarray) -> Priors:
+def tissue_priors(
+    registration: Registration, t1w: Volume, mask: np.ndarray, not_brain: np.ndarray | None = None
+) -> Priors:
     atlas = load_atlas()
     deep_maps, deep_box = _deep_maps()
     gm, wm, in_box = sample_template([atlas.gm, atlas.wm, deep_box], registration, t1w, mask)
@@ -47,7 +49,9 @@ def tissue_priors(registration: Registration, t1w: Volume, mask: np.ndarray) -> 
         tissues[tissue.row, voxels] += moved
     far_from_gm = np.zeros(len(gm), bool)
     far_from_gm[deep] = clear > 0.5
-    return Priors(tissues, tuple(structures), far_from_gm)
+    return Priors(
+        tissues, tuple(structures), far_from_gm, None if not_brain is None else not_brain[mask]
+    )
 
 
 @cache

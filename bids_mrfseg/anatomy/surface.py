@@ -1,4 +1,4 @@
-"""The two surfaces of a head: that of the brain's tissue, and the inner one of the skull.
+"""The two surfaces of a head: that of the brain's tissue, and that of the CSF on it.
 
 Lengths here are the template's millimetres, so that a child's head is treated like an adult's.
 `depth` is each voxel's depth in the registered atlas's brain. Gains are per mm³, and the costs
@@ -22,16 +22,19 @@ from bids_mrfseg.images.interpolation import regrid
 from bids_mrfseg.volume import Volume
 
 # Greyness runs from 0 in CSF to 1 in GM.
-TISSUE_GREYNESS = 0.5
+_TISSUE_GREYNESS = 0.5
 _FLUID_GREYNESS = 0.35
 _RIM_GREYNESS = 0.8
 
-_CORE_MM = 8.0  # the atlas is trusted this deep, and nowhere nearer its surface
+CORE_MM = 8.0  # the atlas is trusted this deep, and nowhere nearer its surface
 _FARTHEST_MM = 10.0
 _CORTEX_MM = 4.0
 _CLOSING_MM = 8.0
 _FLUID_MM = 3.0
 _SKULL_GRID_MM = 2.2
+_SHELL_MM = 1.2
+_LOOSE_SHARE = 0.4
+_LEAST_OF_LOOSE = 0.7  # if ours is less of the given mask than this, it may be ours that is wrong
 
 _TISSUE_CUT = 3.0
 _SKULL_CUT = 1.0
@@ -42,8 +45,8 @@ _BINS = 40
 def find_tissue(image: Levelled, depth: np.ndarray, spacing: np.ndarray) -> np.ndarray:
     """GM and WM, by GrabCut among the voxels brighter than CSF near the atlas's surface."""
     grey = image.greyness
-    bright = (grey > TISSUE_GREYNESS) & (depth > -_FARTHEST_MM)
-    core = depth > _CORE_MM
+    bright = (grey > _TISSUE_GREYNESS) & (depth > -_FARTHEST_MM)
+    core = depth > CORE_MM
     white = (image.data > (1 + image.gm) / 2) & (image.data < 1.2) & (depth > 3 - _FARTHEST_MM)
     white = connected_to(erode(white, spacing, 1.3 * spacing.min()), core)
     free = bright & ~core & ~(white & (depth > 2))
@@ -70,7 +73,7 @@ def find_cavity(
     The skull is smooth, so a coarse grid serves. Without a skull the CSF is given a usual width.
     """
     fine = np.diag([*spacing, 1.0])
-    solid = coarsen(Volume(tissue | (depth > _CORE_MM), fine), _SKULL_GRID_MM)
+    solid = coarsen(Volume(tissue | (depth > CORE_MM), fine), _SKULL_GRID_MM)
     steps = np.array(solid.spacing)
     hull = _close(solid.data > 0.5, steps)
 
@@ -100,6 +103,14 @@ def wrap_in_fluid(image: Levelled, tissue: np.ndarray, cavity: np.ndarray) -> np
     return fill_holes(connected_to(tissue | rim | (cavity & (grey < _FLUID_GREYNESS)), tissue))
 
 
+def is_loose(given: np.ndarray, own: np.ndarray, spacing: np.ndarray) -> bool:
+    """Whether a mask is ours with a layer round it. One corrected by hand exceeds it in spots."""
+    if np.count_nonzero(own) < _LEAST_OF_LOOSE * np.count_nonzero(given):
+        return False
+    shell = dilate(own, spacing, max(_SHELL_MM, spacing.min())) & ~own
+    return bool(shell.any() and given[shell].mean() > _LOOSE_SHARE)
+
+
 def _with_neighbours(mask: np.ndarray) -> np.ndarray:
     """Partial volume reaches one voxel, whatever its size."""
     return dilate(mask, 1, 1)
@@ -108,7 +119,7 @@ def _with_neighbours(mask: np.ndarray) -> np.ndarray:
 def _cohesion(grey: np.ndarray, spacing: np.ndarray) -> np.ndarray:
     """The cost of a cut at each voxel: low where it is dark, or darker than its surroundings."""
     valley = (smooth(grey.clip(0, 1.5), 1.5 / spacing) - grey).clip(0)
-    solidity = (grey - TISSUE_GREYNESS - 2.5 * valley) / (1 - TISSUE_GREYNESS)
+    solidity = (grey - _TISSUE_GREYNESS - 2.5 * valley) / (1 - _TISSUE_GREYNESS)
     return _TISSUE_CUT * solidity.clip(0.1, 1) ** 2
 
 

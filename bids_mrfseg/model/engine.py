@@ -26,9 +26,11 @@ def fit(problem: Problem, model: Model, library: AkmLibrary | None = None) -> Fi
     brain = _solve(problem, model, library)
     if model.cerebellum in ("refit", "bootstrap"):
         _revise_cerebellum(problem, model, brain)
-    bias = brain.estimate.bias
+    bias, labels = brain.estimate.bias, _largest(brain.fractions)
+    if model.partial_volume == "mixed":
+        labels[_sulcal_csf(brain.fractions)] = Tissue.CSF
     return Fit(
-        labels=unpack(_largest(brain.fractions), problem.mask),
+        labels=unpack(labels, problem.mask),
         fractions=brain.fractions,
         bias=bias.image(brain.voxels.lattice) if bias else np.ones(problem.mask.shape, np.float32),
         outliers=unpack(brain.outliers, problem.mask),
@@ -96,3 +98,13 @@ def _largest(fractions: np.ndarray) -> np.ndarray:
     labels = np.where(gm >= wm, np.uint8(Tissue.GM), np.uint8(Tissue.WM))
     labels[csf > np.maximum(gm, wm)] = Tissue.CSF
     return labels
+
+
+def _sulcal_csf(fractions: np.ndarray) -> np.ndarray:
+    """The voxels with over half as much CSF as its typical voxel has.
+
+    A narrow sulcus is nowhere mostly CSF, so labels by the largest fraction would close it.
+    """
+    csf = fractions[Tissue.CSF.row]
+    mostly = csf[csf > 0.5]
+    return csf > (np.median(mostly) if mostly.size else 1) / 2

@@ -28,6 +28,7 @@ class Priors:
     tissues: np.ndarray  # (3, voxels) float32 that sums to 1; rows by `Tissue.row`
     structures: tuple[Structure, ...] = ()
     far_from_gm: np.ndarray | None = None  # bool: the ventricles and the WM round them
+    not_brain: np.ndarray | None = None  # bool: the dura and skull that a loose mask holds
 
 
 @dataclass(frozen=True)

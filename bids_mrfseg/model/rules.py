@@ -8,6 +8,7 @@ RANGES: dict[str, tuple[float, float]] = {
     "components": (1, 8),
     "degrees_of_freedom": (1, 1000),
     "bias_order": (1, 8),
+    "bias_detail": (0, 6),
     "atlas_weight": (0, 1),
     "beta": (0, 1000),
     "trim_share": (0, 0.9),

@@ -30,6 +30,7 @@ class Model:
     library: str | None = None
     bias: Literal["none", "volume", "slices"] = "volume"
     bias_order: int = 3
+    bias_detail: int = 4
     slice_axis: Literal["thickest", "x", "y", "z"] = "thickest"
     atlas_weight: float = 0.3
     neighbours: Literal[0, 6, 18, 26] = 6
@@ -48,6 +49,7 @@ class Model:
     partial_volume: Literal["none", "mixed"] = "mixed"
     deep_structures: bool = True
     denoise: bool = True
+    common_resolution: bool = True
     max_iterations: int = 100
     tolerance: float = 2e-3
     random_seed: int = 0
@@ -80,6 +82,8 @@ class Model:
                 f"The model has format version {version!r}, and this bids-mrfseg reads version "
                 f"{FORMAT_VERSION}. Upgrade bids-mrfseg."
             )
+        if overrides.get("method") == _CUSTOM:
+            overrides = _LATER_PARTS_OFF | overrides
         stated = overrides.pop("method", _CUSTOM)
         if stated == _CUSTOM:
             return cls.named(method or "auto", **overrides)
@@ -106,9 +110,11 @@ class Model:
 
 
 _CUSTOM = "custom"
+# A custom model that was stored before these parts existed does not gain them.
+_LATER_PARTS_OFF: dict[str, Any] = {"bias_detail": 0, "common_resolution": False}
 
 # Each published method starts from this, so that none inherits a part of `auto` unasked.
-_PLAIN: dict[str, Any] = {
+_PLAIN: dict[str, Any] = _LATER_PARTS_OFF | {
     "start": "mixture",
     "bias": "none",
     "bias_order": 4,

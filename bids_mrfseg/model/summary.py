@@ -51,6 +51,7 @@ def summarise(
     estimate: Estimate,
     view: View,
     levels: dict[str, float],
+    blur: np.ndarray | None = None,
 ) -> dict[str, Any]:
     mixture, field, scales = estimate.mixture, estimate.field, voxels.scales
     labels = ["+".join(names[k] for k in np.flatnonzero(row)) for row in mixture.membership]
@@ -86,6 +87,7 @@ def summarise(
         "MRF": mrf,
         "Levels": {name: _rounded(level * scales[0]) for name, level in levels.items()},
         "Noise": _rounded(voxels.noise),
+        "Blur": [] if blur is None else _rounded(blur),
         "Notes": list(field.notes),
     }
 

@@ -49,6 +49,7 @@ class Voxels:
     coding_sets: tuple[range, ...]
     chosen: np.ndarray  # the sample's places in `whole`
     sample: Group
+    blur: np.ndarray | None = None  # of the T1w along each axis, in mm², if it was measured
 
     def with_sites(self, **changes: np.ndarray) -> "Voxels":
         whole = self.whole.with_sites(**changes)

@@ -121,7 +121,7 @@ def segment_tissues(settings: Settings, inputs: Inputs, brain: Brain, regions: R
         (t1w.data, *(channel.data for channel in aligned)),
         mask,
         t1w.spacing,
-        tissue_priors(brain.registration, t1w, mask),
+        tissue_priors(brain.registration, t1w, mask, brain.not_brain),
         cerebellum & mask,
     )
     library = read_library(Path(settings.model.library)) if settings.model.library else None

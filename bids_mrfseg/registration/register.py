@@ -87,6 +87,15 @@ def register_brain(
     return _fit(t1w, _working_image(t1w, mask), start.matrix, lesion, start.stripped, look)
 
 
+def register_head(t1w: Volume, start: Registration, lesion: np.ndarray | None) -> Registration:
+    """Register again, head to head, so that a given mask has no say in where the skull is."""
+    look = Look(brain_only=False, t1_weighted=start.t1_weighted)
+    head = _working_image(t1w)
+    return _fit(
+        t1w, head, refine_pose(even_head(head), start.matrix, look).matrix, lesion, False, look
+    )
+
+
 def _find_pose(scan: Volume, brain_only: bool) -> tuple[Pose, Look]:
     """Search the usual poses and, for as long as the best is doubtful, less likely ones."""
     t1_like, t2_like = Look(brain_only), Look(brain_only, t1_weighted=False)

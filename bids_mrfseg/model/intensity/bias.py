@@ -19,6 +19,11 @@ from bids_mrfseg.model.sweep.vectors import exp32
 _LOG_LIMIT = np.float32(3)
 # Precision of a prior on each coefficient: nothing beside a brain, but it holds a sliver still.
 _RIDGE = 100.0
+_FINEST_MM = 18.0  # for each order of the finer terms; no coil varies faster
+# Of the SD of a 32-channel coil's log field, a cubic leaves about this share.
+_FINE_SHARE = 0.12
+# Of WM's SD, about this share varies slowly enough to be taken for bias.
+_REGIONAL_SHARE = 0.5
 
 
 @dataclass(frozen=True)
@@ -37,6 +42,7 @@ class BiasField:
     axes: tuple[int, ...]  # of the image, the slice axis first
     polynomials: tuple[np.ndarray, ...]  # for each of those axes, (length of the box, order + 1)
     terms: np.ndarray  # (terms, 3) degrees along each axis
+    order: int  # terms of a higher degree are the finer ones
     per_slice: bool
     design: np.ndarray  # (sample, terms)
     sample: Places
@@ -56,17 +62,17 @@ class BiasField:
         coefficients = self.coefficients.copy()
         slices = self.sample.lines // len(self.polynomials[1])
         ends = np.searchsorted(slices, np.arange(coefficients.shape[1]) + 1)
-        ridge = _RIDGE * np.eye(len(self.terms))
         for channel, rows in enumerate(coefficients):
             slope, curvature = _derivatives(sample, mixture, shares, channel)
             for index, row in enumerate(rows):
                 part = slice(
                     ends[index - 1] if index else 0, ends[index] if self.per_slice else None
                 )
-                design = self.design[part]
-                scaled = design * np.sqrt(curvature[part])[:, None]
-                row += np.linalg.solve(
-                    scaled.T @ scaled + ridge, slope[part] @ design - ridge @ row
+                used = np.flatnonzero(curvature[part])
+                scaled = self.design[part][used] * np.sqrt(curvature[part][used])[:, None]
+                hessian = (scaled.T @ scaled).astype(float)
+                row[:] = self._best(
+                    hessian, slope[part] @ self.design[part] + hessian @ row, mixture
                 )
             # The field's mean level belongs to the class means.
             if self.per_slice:
@@ -74,6 +80,24 @@ class BiasField:
             else:
                 rows[0, 0] -= self.design.mean(axis=0) @ rows[0]
         return replace(self, coefficients=coefficients)
+
+    def _best(self, hessian: np.ndarray, moments: np.ndarray, mixture: Mixture) -> np.ndarray:
+        """The coefficients, with as much of the finer terms as a coil is likely to have caused.
+
+        Those terms can also follow the tissues' own variation. But a coil's fine pattern grows with
+        its coarse one, and the tissues' does not; so the two are weighed as in a Wiener filter.
+        """
+        hessian = hessian + _RIDGE * np.eye(len(moments))
+        low = self.terms.sum(axis=1) <= self.order
+        coarse = np.zeros(len(moments))
+        coarse[low] = np.linalg.solve(hessian[np.ix_(low, low)], moments[low])
+        if low.all():
+            return coarse
+        coil = _FINE_SHARE * np.std(self.design[::8] @ coarse.astype(np.float32))
+        brightest = mixture.means[:, 0].argmax()
+        tissue = _REGIONAL_SHARE * np.sqrt(mixture.covariances[brightest, 0, 0])
+        share = coil**2 / (coil**2 + tissue**2)
+        return coarse + share * (np.linalg.solve(hessian, moments) - coarse)
 
     def image(self, lattice: Lattice) -> np.ndarray:
         """The T1w's field on the whole grid, held within its range in the brain."""
@@ -112,22 +136,25 @@ def flat_field(
     axes: tuple[int, ...],
     sample: Places,
     order: int,
+    finer_orders: int,
     per_slice: bool,
     channels: int,
 ) -> BiasField:
     """A field of ones. With `per_slice`, the sample must be sorted by line."""
     lengths = [lattice.box[axis].stop - lattice.box[axis].start for axis in axes]
+    extent = max(n * lattice.spacing[axis] for n, axis in zip(lengths, axes, strict=True))
+    top = int(np.clip(extent // _FINEST_MM, order, order + finer_orders))
     polynomials = tuple(
-        np.ascontiguousarray(legvander(np.linspace(-1, 1, n), order), np.float32) for n in lengths
+        np.ascontiguousarray(legvander(np.linspace(-1, 1, n), top), np.float32) for n in lengths
     )
-    degrees = product([0] if per_slice else range(order + 1), range(order + 1), range(order + 1))
-    terms = np.array([degree for degree in degrees if sum(degree) <= order])
+    degrees = product([0] if per_slice else range(top + 1), range(top + 1), range(top + 1))
+    terms = np.array([degree for degree in degrees if sum(degree) <= top])
     coordinates = (*np.divmod(sample.lines, lengths[1]), sample.steps)
     design = np.ones((len(sample.steps), len(terms)), np.float32)
     for polynomial, degree, coordinate in zip(polynomials, terms.T, coordinates, strict=True):
         design *= polynomial[:, degree][coordinate]
     coefficients = np.zeros((channels, lengths[0] if per_slice else 1, len(terms)))
-    return BiasField(axes, polynomials, terms, per_slice, design, sample, coefficients)
+    return BiasField(axes, polynomials, terms, order, per_slice, design, sample, coefficients)
 
 
 def _derivatives(

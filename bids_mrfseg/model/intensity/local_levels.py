@@ -8,13 +8,15 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bids_mrfseg.model.outliers.interior import Extremes, classes_spanning
+from bids_mrfseg.model.outliers.interior import Extremes
 from bids_mrfseg.model.problem import Structure
 from bids_mrfseg.tissue import Tissue
 
 _GM, _WM, _CSF = (tissue.row for tissue in Tissue)
 _CORE = 0.8  # the atlas's chance from which a voxel measures its structure's level
 _FEWEST_VOXELS = 30
+# Blur darkens both tissues there, WM with GM and GM with CSF, so pure tissue is above the median.
+_FOLIA_PERCENTILE = 60
 _MOST_SHIFT = 0.8  # of the way to the other tissue, so that the two can still be told apart
 _STRUCTURE_LOG_ODDS = 3.0
 _WALL_LOG_ODDS = 10.0
@@ -53,13 +55,11 @@ class LocalModel:
         def measure(chosen: np.ndarray) -> None:
             for k in (_GM, _WM):
                 if np.count_nonzero(chosen[k]) >= _FEWEST_VOXELS:
-                    means[k] = np.median(values[chosen[k]])
+                    means[k] = np.percentile(values[chosen[k]], _FOLIA_PERCENTILE)
 
         if atlas is not None:
             measure(atlas > np.array([0.75, 0.5, 1], np.float32)[:, None])
         measure(extremes.interior(values, means))
-        # The white branches have no interior; at the level of the core alone they would be lost.
-        measure(classes_spanning(values, values, means))
         self.shifts[:, sites] += (means - self.means).astype(np.float32)[:, None]
         self.levels |= {f"cerebellum {t.name}": float(means[t.row]) for t in (Tissue.GM, Tissue.WM)}
 

@@ -26,21 +26,28 @@ class Extremes:
     def __getitem__(self, chosen: np.ndarray) -> "Extremes":
         return Extremes(self.darkest[chosen], self.brightest[chosen])
 
+    def spans(self, values: np.ndarray) -> np.ndarray:
+        """From the darkest to the brightest, for the sites' corrected values; 0 at an edge."""
+        return values * (self.brightest - self.darkest) * (self.darkest > 0)
+
     def interior(self, values: np.ndarray, means: np.ndarray) -> np.ndarray:
         """(classes, sites) bool, for the sites' corrected values and the classes' means."""
         return classes_spanning(values * self.darkest, values * self.brightest, means)
 
 
 def find_extremes(values: np.ndarray, lattice: Lattice) -> Extremes:
-    steps = np.rint(_REACH_MM / np.array(lattice.spacing)).clip(1, MARGIN).astype(int)
-    # Across thick slices no cortex would be interior.
-    steps[np.array(lattice.spacing) > 2 * min(lattice.spacing)] = 0
+    """Look one reach along each axis, between the voxels if need be, whatever their size."""
     image, places = lattice.in_box(values), lattice.places
     darkest, brightest = values.copy(), values.copy()
-    for offset in steps * image.strides // image.itemsize:
-        for others in (image.ravel().take(places + offset), image.ravel().take(places - offset)):
-            np.minimum(darkest, others, out=darkest)
-            np.maximum(brightest, others, out=brightest)
+    for side, stride in zip(lattice.spacing, image.strides, strict=True):
+        step = min(max(round(_REACH_MM / side), 1), MARGIN)
+        offset, part = step * stride // image.itemsize, np.float32(_REACH_MM / (step * side))
+        ahead, behind = image.ravel().take(places + offset), image.ravel().take(places - offset)
+        # The parabola through the three voxels.
+        rise = np.abs(ahead - behind) * (part / 2)
+        middle = values + (ahead + behind - 2 * values) * (part**2 / 2)
+        np.minimum(darkest, (middle - rise) * (np.minimum(ahead, behind) > 0), out=darkest)
+        np.maximum(brightest, middle + rise, out=brightest)
     own = np.maximum(values, np.float32(1e-6))
     return Extremes(darkest / own, brightest / own)
 

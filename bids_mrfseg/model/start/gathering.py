@@ -6,6 +6,7 @@ import numpy as np
 
 from bids_mrfseg.model.intensity.bias import BiasField, flat_field, locate
 from bids_mrfseg.model.intensity.denoising import denoise
+from bids_mrfseg.model.intensity.resolution import measure_blur, to_common_resolution
 from bids_mrfseg.model.mrf.lattice import build_lattice
 from bids_mrfseg.model.problem import Problem
 from bids_mrfseg.model.spec import Model
@@ -36,6 +37,8 @@ def gather(
     raw /= scales[:, None].astype(np.float32)
     raw.clip(0, _CEILING, out=raw)
 
+    if model.partial_volume == "mixed" and problem.priors and problem.priors.not_brain is not None:
+        raw[:, problem.priors.not_brain[lattice.order]] = 0
     # An exact zero is a voxel that was blanked, not measured; a class would collapse onto them.
     trusted = raw[0] > 0
 
@@ -44,7 +47,9 @@ def gather(
         axes, places = locate(lattice, per_slice)
         if per_slice:
             chosen = chosen[np.argsort(places.lines[chosen], kind="stable")]
-        bias = flat_field(lattice, axes, places[chosen], model.bias_order, per_slice, len(raw))
+        bias = flat_field(
+            lattice, axes, places[chosen], model.bias_order, model.bias_detail, per_slice, len(raw)
+        )
     flags = complete.astype(np.float32), trusted.astype(np.float32)
     sites = Sites(raw.copy(), *flags, NO_ROWS, lattice.neighbours, NO_ROWS)
     whole = Group(sites, raw, places)
@@ -53,15 +58,35 @@ def gather(
 
 
 def denoised(voxels: Voxels) -> Voxels:
-    """Denoise voxels that no bias field has corrected yet, and note each channel's noise."""
-    lattice, raw, sites = voxels.lattice, voxels.whole.raw, voxels.whole.sites
+    """Denoise the voxels' values as they stand, and note each channel's noise."""
+    images, known = _in_box(voxels)
+    smooth, noise = denoise(images, known, voxels.lattice.spacing)
+    return replace(_from_box(voxels, smooth), noise=noise * voxels.scales)
+
+
+def at_common_resolution(voxels: Voxels) -> Voxels:
+    """Give every channel the filter that the T1w needs, and note the T1w's own blur."""
+    (images, known), spacing = _in_box(voxels), voxels.lattice.spacing
+    blur = measure_blur(images[0], known[0], spacing)
+    filtered = [
+        to_common_resolution(*pair, spacing, blur) for pair in zip(images, known, strict=True)
+    ]
+    return replace(_from_box(voxels, np.maximum(filtered, np.float32(1e-4))), blur=blur)
+
+
+def _in_box(voxels: Voxels) -> tuple[np.ndarray, np.ndarray]:
+    """(channels, x, y, z): the values, and where each was measured."""
+    lattice, sites = voxels.lattice, voxels.whole.sites
     trusted, complete = sites.trusted > 0, sites.complete > 0
-    images = np.stack([lattice.in_box(values) for values in raw])
-    known = np.stack([lattice.in_box(trusted & (complete | (c == 0))) for c in range(len(raw))])
-    smooth, noise = denoise(images, known, lattice.spacing)
-    raw = smooth.reshape(len(raw), -1).take(lattice.places, axis=1) * trusted
-    voxels = replace(voxels, noise=noise * voxels.scales, whole=replace(voxels.whole, raw=raw))
-    return voxels.with_sites(values=raw.copy())
+    known = [lattice.in_box(trusted & (complete | (c == 0))) for c in range(len(sites.values))]
+    return np.stack([lattice.in_box(values) for values in sites.values]), np.stack(known)
+
+
+def _from_box(voxels: Voxels, images: np.ndarray) -> Voxels:
+    """Take these images for the raw values."""
+    raw = images.reshape(len(images), -1).take(voxels.lattice.places, axis=1)
+    raw *= voxels.whole.sites.trusted
+    return replace(voxels, whole=replace(voxels.whole, raw=raw)).with_sites(values=raw.copy())
 
 
 def _slice_axis(model: Model, spacing: tuple[float, float, float]) -> int:

@@ -10,12 +10,13 @@ from bids_mrfseg.model.outliers.interior import Extremes, find_extremes
 from bids_mrfseg.model.problem import Problem
 from bids_mrfseg.model.spec import Model
 from bids_mrfseg.model.start.first import Start
-from bids_mrfseg.model.voxels import Voxels
 from bids_mrfseg.tissue import Tissue
 
 _WARM_UP_ITERATIONS = 6
 _MOST_ROUNDS = 40
 _SETTLED = 5e-4  # how far the means and the corrected values move in a round; WM is near 1
+# WM thins and darkens towards the cortex, so a field that followed it alone would brighten the rim.
+_GM_WEIGHT = 2
 _EXCLUDED = np.float32(-1e4)
 
 
@@ -39,7 +40,7 @@ def fit_pure_tissues(
     extremes = find_extremes(voxels.whole.raw[0], lattice)
     eligible = _eligible(problem, model, start.classes.tissues).take(lattice.order, axis=1)
     full_prior = voxels.sample.sites.log_prior / np.float32(model.atlas_weight or 1)
-    estimate, interior = _fit_interior(voxels, start.estimate, extremes, eligible, full_prior, rng)
+    estimate, interior = _fit_interior(start, extremes, eligible, full_prior, rng)
     return PureTissues(estimate, extremes, interior)
 
 
@@ -59,8 +60,7 @@ def _eligible(problem: Problem, model: Model, tissues: tuple[Tissue, ...]) -> np
 
 
 def _fit_interior(
-    voxels: Voxels,
-    start: Estimate,
+    start: Start,
     extremes: Extremes,
     eligible: np.ndarray,
     log_prior: np.ndarray,
@@ -71,21 +71,23 @@ def _fit_interior(
     `eligible` is (classes, sites): where each class may be measured. `log_prior` is the sample's,
     or empty. Corrects the voxels for the bias, and returns also their interior classes.
     """
+    voxels, tissues = start.voxels, start.classes.tissues
     sample, values = voxels.sample, voxels.sample.sites.values[0]
+    class_weights = np.array([_GM_WEIGHT if t == Tissue.GM else 1 for t in tissues], np.float32)
     few_extremes, few_eligible = extremes[voxels.chosen], eligible[:, voxels.chosen]
-    estimate = replace(start, field=no_field(len(start.field.unary)))
+    estimate = replace(start.estimate, field=no_field(len(tissues)))
 
-    def refit(iterations: int, kept: np.ndarray, log_prior: np.ndarray) -> Estimate:
-        trusted = sample.sites.trusted * kept.any(axis=0)
+    def refit(iterations: int, weights: np.ndarray, log_prior: np.ndarray) -> Estimate:
+        trusted = sample.sites.trusted * weights
         few = replace(voxels, sample=sample.with_sites(trusted=trusted, log_prior=log_prior))
         return fit_sample(few, estimate, rng, alpha="none", max_iterations=iterations)
 
     # Trimming keeps only voxels near their mean, so a strong bias must be mostly gone before it.
-    estimate = refit(_WARM_UP_ITERATIONS, few_eligible, log_prior)
+    estimate = refit(_WARM_UP_ITERATIONS, few_eligible.any(axis=0), log_prior)
     for _ in range(_MOST_ROUNDS):
         means, before = estimate.mixture.class_means, values.copy()
         inside = few_extremes.interior(values, means) & few_eligible
-        estimate = refit(1, inside, ~inside * _EXCLUDED)
+        estimate = refit(1, class_weights @ inside, ~inside * _EXCLUDED)
         moved = max(
             np.abs(estimate.mixture.class_means - means).max(), np.abs(values - before).mean()
         )
