@@ -1,5 +1,6 @@
 """Fields of brightness that coils lay over a head. Each takes a T1w and its brain mask."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -51,9 +52,9 @@ def seven_tesla(t1w: Volume, mask: np.ndarray, ratio: float = 4.0) -> np.ndarray
     return _spanning(_on_head(centre - 0.8 * temporal, t1w, mask), mask, ratio)
 
 
-def measured_pattern(raw: Path, even: Path) -> np.ndarray:
+def measured_pattern(pair: Sequence[Path]) -> np.ndarray:
     """The log ratio of one acquisition without and with the scanner's correction, on the cube."""
-    uneven, corrected = read_scan(raw).volume, read_scan(even).volume
+    uneven, corrected = (read_scan(path).volume for path in pair)
     mask = find_brain(corrected, register(corrected)).mask
     ratio = np.log((smooth(uneven.data, 1.5) + 1e-3) / (smooth(corrected.data, 1.5) + 1e-3))
     return regrid(Volume(ratio, np.eye(4)), _cube_to_voxels(mask), (_NODES,) * 3)

@@ -93,7 +93,7 @@ def find_brain(
         flags += check_scalp(t1w, mask)
     measures = final.measures | {"mask_fit": float(mask_fit), "coverage": coverage}
 
-    volume, measures["skull_seen"] = np.count_nonzero(cavity) * scan.voxel_ml, 0.0
+    volume, measures["skull_seen"] = float(np.count_nonzero(cavity) * scan.voxel_ml), 0.0
     if not registration.stripped:
         solid = tissue | (depth > CORE_MM)
         skull = find_skull(Volume(image.data, scan.affine), solid, registration.matrix)

@@ -25,6 +25,8 @@ from bids_mrfseg.volume import Volume
 _TISSUE_GREYNESS = 0.5
 _FLUID_GREYNESS = 0.35
 _RIM_GREYNESS = 0.8
+_FAT = 1.3  # of WM
+_FAT_DEPTH_MM = 4.0
 
 CORE_MM = 8.0  # the atlas is trusted this deep, and nowhere nearer its surface
 _FARTHEST_MM = 10.0
@@ -47,6 +49,8 @@ def find_tissue(image: Levelled, depth: np.ndarray, spacing: np.ndarray) -> np.n
     grey = image.greyness
     bright = (grey > _TISSUE_GREYNESS) & (depth > -_FARTHEST_MM)
     core = depth > CORE_MM
+    # No cortex is brighter than WM, so this is fat or blood, with the voxels that it part fills.
+    bright &= ~_with_neighbours((image.data > _FAT) & (depth < _FAT_DEPTH_MM)) | core
     white = (image.data > (1 + image.gm) / 2) & (image.data < 1.2) & (depth > 3 - _FARTHEST_MM)
     white = connected_to(erode(white, spacing, 1.3 * spacing.min()), core)
     free = bright & ~core & ~(white & (depth > 2))

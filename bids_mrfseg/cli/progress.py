@@ -5,6 +5,7 @@ import sys
 import time
 from typing import Any, Self
 
+from bids_mrfseg.measures.verdict import reasons
 from bids_mrfseg.pipeline.lifecycle import Outcome
 
 logger = logging.getLogger(__name__)
@@ -54,17 +55,18 @@ class Progress:
     def ended(self, outcome: Outcome) -> None:
         self.outcomes.append(outcome)
         count = f"{len(self.outcomes)}/{self.total}"
-        stem = outcome.stem
-        for flag in outcome.flags:
+        stem, verdict = outcome.stem, f": {outcome.verdict}" if outcome.verdict else ""
+        for flag in reasons(outcome.flags):
             logger.warning("%s: QC flag %s: %s", stem, flag.name, flag.message)
         if outcome.failure:
             logger.error("[%s] %s failed: %s", count, stem, outcome.failure.message)
         elif outcome.skipped:
             logger.info("[%s] %s: skipped, already done", count, stem)
         elif start := self._start_times.get(stem):
-            logger.info("[%s] %s: done in %.0f s", count, stem, time.monotonic() - start)
+            seconds = time.monotonic() - start
+            logger.info("[%s] %s: done in %.0f s%s", count, stem, seconds, verdict)
         else:
-            logger.info("[%s] %s: done", count, stem)
+            logger.info("[%s] %s: done%s", count, stem, verdict)
         if self._bars:
             if stem in self._tasks:
                 self._bars.remove_task(self._tasks.pop(stem))

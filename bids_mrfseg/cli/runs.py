@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 from bids_mrfseg.cli.progress import Progress
 from bids_mrfseg.dataset.derivatives import make_writable
 from bids_mrfseg.errors import UsageError
+from bids_mrfseg.measures.verdict import PASS, VERDICTS
 from bids_mrfseg.pipeline.job import Job
 from bids_mrfseg.pipeline.lifecycle import Outcome, check
 from bids_mrfseg.workflow.processes import preload
@@ -125,10 +126,21 @@ def _summarise(jobs: Sequence[Job], progress: Progress) -> None:
         "of them with QC flags": sum(bool(outcome.flags) for outcome in outcomes),
         "already done": skipped,
         "not run": progress.total - len(outcomes),
-        f"failed ({', '.join(failed[:5])}{', …' * (len(failed) > 5)})": len(failed),
+        f"failed ({_some(failed)})": len(failed),
     }
+    judged = {verdict: [o.stem for o in outcomes if o.verdict == verdict] for verdict in VERDICTS}
+    if parts := [
+        f"{len(stems)} {verdict}" + f" ({_some(stems)})" * (verdict != PASS)
+        for verdict, stems in judged.items()
+        if stems
+    ]:
+        print(f"Verdicts: {', '.join(parts)}.")
     print("Scans: " + ", ".join(f"{count} {what}" for what, count in counts.items() if count) + ".")
     if len(jobs) == 1 and jobs[0].outputs.report.exists():
         print(f"Report: {jobs[0].outputs.report}")
     elif len(outcomes) > len(failed):
         print(f"Reports: {jobs[0].output_dir / '*_T1w.html'}")
+
+
+def _some(stems: Sequence[str]) -> str:
+    return ", ".join(stems[:5]) + ", …" * (len(stems) > 5)

@@ -44,6 +44,9 @@ def read_record(path: Path) -> Record:
     for name, kind in needed.items():
         if not isinstance(record.get(name), kind):
             raise BadDataError(f"{path} has no valid {name}. {_RUN_AGAIN}")
+    for flag in record["Flags"] if "Flags" in needed else ():
+        if not (isinstance(flag, dict) and flag.keys() >= {"Name", "Message"}):
+            raise BadDataError(f"{path} has no valid Flags. {_RUN_AGAIN}")
     return record
 
 

@@ -4,6 +4,7 @@ from typing import Any
 
 from bids_mrfseg.measures.catalogue import QC_MEASURES, Measure
 from bids_mrfseg.measures.robust import FEWEST_SCANS, OUTLIER_Z
+from bids_mrfseg.measures.verdict import PASS, REVIEW, UNUSABLE
 from bids_mrfseg.measures.volumes import INTRACRANIAL, LESION, REGIONS
 from bids_mrfseg.tissue import Tissue
 
@@ -58,7 +59,7 @@ IDENTITY: Dictionary = {
         "Levels": {"done": "Finished", "failed": "See the column error", "not_run": "No result"},
     },
 }
-RESULTS: Dictionary = {
+_RESULTS: Dictionary = {
     **{
         measure.name: {"LongName": measure.title, "Description": measure.description}
         | ({"Units": {"ml": "mL"}.get(measure.units, measure.units)} if measure.units else {})
@@ -87,4 +88,15 @@ RESULTS: Dictionary = {
         "Delimiter": ",",
     },
     "error": {"Description": "Why the scan failed."},
+    "verdict": {
+        "Description": "What to do with a scan that is done.",
+        "Levels": {
+            PASS: "No check raised a doubt",
+            REVIEW: "Look at its report before using its volumes",
+            UNUSABLE: "Its volumes are wrong, and are given as NA",
+        },
+    },
 }
+# Scripts may count columns, so those of later releases come last.
+_LATER = ("verdict", "motion", "blur")
+RESULTS = {name: _RESULTS[name] for name in (*(n for n in _RESULTS if n not in _LATER), *_LATER)}

@@ -17,6 +17,7 @@ from bids_mrfseg.group.means import write_means
 from bids_mrfseg.group.people import People, read_people, some_of
 from bids_mrfseg.group.rows import ExpectedScan, ScanRow, describe_mix, read_row
 from bids_mrfseg.measures.robust import OUTLIER_Z, Spread, doubt, group_spread
+from bids_mrfseg.measures.verdict import UNUSABLE
 from bids_mrfseg.reports.group import Group, render_group_report
 from bids_mrfseg.text import read_json, write_json, write_table, write_text
 
@@ -44,6 +45,7 @@ def run_group(bids_dir: Path, output_dir: Path, expected: Sequence[ExpectedScan]
     group = Group(
         name=_dataset_name(bids_dir),
         rows=table,
+        reasons=[row.reason for row in rows],
         measures=PLOTTED,
         spreads=spreads,
         details=list(people.dictionary),
@@ -66,7 +68,9 @@ def _score_outliers(rows: Sequence[ScanRow]) -> dict[str, Spread]:
     """Fill in the outlier columns, and return the spread that each measure was judged by."""
     spreads, scores = {}, {}
     for measure in PLOTTED:
-        values = np.array([row.cells.get(measure.name) for row in rows], float)
+        values = np.array(
+            [row.cells.get(measure.name) if row.is_usable else None for row in rows], float
+        )
         if spread := group_spread(values, measure.smallest_sd):
             spreads[measure.name] = spread
             scores[measure.name] = np.round(doubt(values, spread, measure.worse), 2)
@@ -84,6 +88,13 @@ def _warnings(output_dir: Path, rows: Sequence[ScanRow]) -> Iterator[str]:
     for status, words in (("failed", "failed"), ("not_run", "not run")):
         if stems := [row.scan.stem for row in rows if row.cells["status"] == status]:
             yield f"{len(stems):,} of {len(rows):,} scans {words}: {some_of(stems)}."
+    if stems := [row.scan.stem for row in rows if row.cells.get("verdict") == UNUSABLE]:
+        yield f"{len(stems):,} of {len(rows):,} scans are unusable: {some_of(stems)}."
+    if stems := [row.scan.stem for row in rows if not row.has_skull]:
+        yield (
+            f"No skull is in view in {some_of(stems)}. There intracranial_ml is the brain's "
+            "outline, which shrinks with atrophy: do not correct for head size by it."
+        )
     if stems := [row.scan.stem for row in rows if row.cells.get("channels_missing")]:
         yield f"A channel that was asked for is missing in {some_of(stems)}."
     recorded = {path.stem for path in output_dir.glob("logs/sub-*.json")}
@@ -92,10 +103,10 @@ def _warnings(output_dir: Path, rows: Sequence[ScanRow]) -> Iterator[str]:
 
 
 def _visits(rows: Sequence[ScanRow], people: People) -> list[list[int]]:
-    """For each person with several sessions, the first finished scan of each, in order of time."""
+    """For each person with several sessions, the first usable scan of each, in order of time."""
     sessions: dict[str, dict[str, int]] = defaultdict(dict)
     for index, row in enumerate(rows):
-        if row.cells["status"] == "done" and row.cells["session_id"]:
+        if row.is_usable and row.cells["session_id"]:
             sessions[row.cells["participant_id"]].setdefault(row.cells["session_id"], index)
     visits = [list(first.values()) for first in sessions.values() if len(first) > 1]
     # The rows are in order of name. Each later sort has the better evidence, and keeps ties.

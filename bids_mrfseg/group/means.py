@@ -32,7 +32,7 @@ def write_means(output_dir: Path, rows: Sequence[ScanRow]) -> list[str]:
             earlier.unlink()
 
     warnings: list[str] = []
-    without = [row.scan.stem for row in rows if row.settings and not row.template_maps]
+    without = [row.scan.stem for row in rows if row.is_usable and not row.template_maps]
     if sources and without:
         warnings.append(
             f"The mean maps leave out {some_of(without)}, run without --output-spaces {TEMPLATE}."
@@ -46,7 +46,7 @@ def write_means(output_dir: Path, rows: Sequence[ScanRow]) -> list[str]:
             write_volume(mean, output_dir / f"{name}.nii.gz")
             sidecar = {
                 "FormatVersion": FORMAT_VERSION,
-                "Description": "The mean of the Sources, each scan counted once, flagged or not.",
+                "Description": "The mean of the Sources, one for each scan that is not unusable.",
                 "Sources": [f"bids::{path}" for path in used],
             }
             write_json(output_dir / f"{name}.json", sidecar)

@@ -14,7 +14,8 @@ from bids_mrfseg.dataset.records import NewerFormatError, Record, read_record, r
 from bids_mrfseg.errors import MrfsegError
 from bids_mrfseg.group.columns import SHARE_COLUMNS, VOLUME_COLUMNS
 from bids_mrfseg.measures.catalogue import QC_MEASURES
-from bids_mrfseg.measures.volumes import INTRACRANIAL
+from bids_mrfseg.measures.verdict import PASS, REVIEW, UNUSABLE, flags_of, reasons, verdict_of
+from bids_mrfseg.measures.volumes import INTRACRANIAL, has_skull
 from bids_mrfseg.model.spec import BESIDE_THE_METHOD
 
 
@@ -34,6 +35,12 @@ class ScanRow:
     cells: dict[str, Any]  # by column; a missing one is NA
     settings: dict[str, Any] = field(default_factory=dict)
     template_maps: Sequence[str] = ()
+    reason: str | None = None  # why it is unusable
+    has_skull: bool = True
+
+    @property
+    def is_usable(self) -> bool:
+        return self.cells.get("verdict") in (PASS, REVIEW)
 
 
 def read_row(output_dir: Path, scan: ExpectedScan) -> ScanRow:
@@ -50,10 +57,7 @@ def read_row(output_dir: Path, scan: ExpectedScan) -> ScanRow:
     try:
         record = read_record(path)
         if record["Status"] == "done":
-            settings = _settings(record)
-            maps = [name for name in record["Outputs"] if f"_space-{TEMPLATE}_" in name]
-            maps = [name for name in maps if name.endswith(".nii.gz")]
-            return ScanRow(scan, identity | _results(record, settings), settings, maps)
+            return _finished(scan, identity, record)
         error = record["Error"]["Message"]
     except NewerFormatError:
         raise
@@ -64,18 +68,34 @@ def read_row(output_dir: Path, scan: ExpectedScan) -> ScanRow:
     return ScanRow(scan, identity | {"status": "failed", "error": error})
 
 
-def _results(record: Record, settings: dict[str, Any]) -> dict[str, Any]:
+def _finished(scan: ExpectedScan, identity: dict[str, Any], record: Record) -> ScanRow:
+    settings = _settings(record)
+    cells = identity | _results(record, settings)
+    if cells["verdict"] == UNUSABLE:
+        reason = " ".join(flag.message for flag in reasons(flags_of(record)))
+        return ScanRow(scan, cells, settings, reason=reason)
+    maps = [name for name in record["Outputs"] if f"_space-{TEMPLATE}_" in name]
+    maps = [name for name in maps if name.endswith(".nii.gz")]
+    return ScanRow(scan, cells | _volumes(record), settings, maps, has_skull=has_skull(record))
+
+
+def _volumes(record: Record) -> dict[str, Any]:
     ml = {(row["region"], row["tissue"]): _number(row["volume_ml"]) for row in record["Volumes"]}
     cells: dict[str, Any] = {name: ml.get(key) for key, name in VOLUME_COLUMNS.items()}
     if intracranial := ml.get(INTRACRANIAL):
         for key, name in SHARE_COLUMNS.items():
             if (volume := ml.get(key)) is not None:
                 cells[name] = round(100 * volume / intracranial, 4)
+    return cells
+
+
+def _results(record: Record, settings: dict[str, Any]) -> dict[str, Any]:
     flags = [flag["Name"] for flag in record["Flags"]]
     digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()
-    return cells | {
+    return {
         **{measure.name: _number(record["Measures"].get(measure.name)) for measure in QC_MEASURES},
         "status": "done",
+        "verdict": verdict_of(record),
         "flag_count": len(flags),
         "flags": ",".join(flags) or None,
         "mrfseg_method": settings["method"],
@@ -106,8 +126,8 @@ def _settings(record: Record) -> dict[str, Any]:
 
 
 def describe_mix(rows: Sequence[ScanRow]) -> str | None:
-    """A warning that says how the settings of the finished scans differ, if they do."""
-    done = [row for row in rows if row.settings]
+    """A warning that says how the settings of the usable scans differ, if they do."""
+    done = [row for row in rows if row.is_usable]
     counts = Counter(row.cells["settings_id"] for row in done)
     if len(counts) < 2:
         return None

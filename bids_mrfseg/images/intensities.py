@@ -10,13 +10,14 @@ _OFFSETS = np.array([offset for offset in product((-1, 0, 1), repeat=3) if any(o
 # Of 26. A bad voxel in a bad slice has 18 good neighbours; one in a blank background, about 9.
 _ENOUGH_NEIGHBOURS = 16
 _FLAGGED_SHARE = 0.001
+_MOST_PEDESTAL = 0.15  # of the bright voxels
 _CHUNK = 100_000
 
 
 def repair(data: np.ndarray) -> list[Flag]:
     """Mend a float32 array in place. Scattered bad voxels are filled in; the rest become 0."""
     if data.min() >= 0 and np.isfinite(data.max()):
-        return []
+        return _remove_pedestal(data)
     flags = []
     data[~np.isfinite(data)] = np.nan
     sample = data[::2, ::2, ::2]
@@ -41,6 +42,23 @@ def repair(data: np.ndarray) -> list[Flag]:
         flags.append(Flag("invalid_voxels", message))
     _fill(data)
     return flags
+
+
+def _remove_pedestal(data: np.ndarray) -> list[Flag]:
+    """Air and bone are near zero in any scan. If nothing is, a constant has been added."""
+    low = data.min()
+    if (
+        low == 0
+        or low == data.max()
+        or low < _MOST_PEDESTAL * np.percentile(data[::2, ::2, ::2], 99)
+    ):
+        return []
+    data -= low
+    message = (
+        f"No voxel is darker than {low:.4g}, so that was taken off. The image may have lost its "
+        "intercept, or been normalised; the original scan would be safer."
+    )
+    return [Flag("shifted_intensities", message)]
 
 
 def _fill(data: np.ndarray) -> None:

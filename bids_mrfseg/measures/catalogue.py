@@ -58,4 +58,22 @@ QC_MEASURES = (
         "%",
         smallest_sd=0.5,
     ),
+    Measure(
+        "motion",
+        "Motion",
+        "Ripples in deep white matter, beyond those of noise, as a share of its contrast with grey "
+        "matter. Ringing and ghosts raise it, and so does diffuse disease.",
+        "high",
+        "%",
+        smallest_sd=0.5,
+    ),
+    Measure(
+        "blur",
+        "Blur",
+        "The width at half height of the blur that the brain's spectrum shows. Motion, filters and "
+        "resampling raise it.",
+        "high",
+        "mm",
+        smallest_sd=0.1,
+    ),
 )

@@ -1,10 +1,12 @@
 """Tissue volumes by region: the rows of morph.tsv."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from bids_mrfseg.tissue import CEREBELLUM, Region, Tissue
+from bids_mrfseg.tissue import CEREBELLUM, LEAST_SKULL_SEEN, Region, Tissue
 
 REGIONS: dict[str, tuple[Region, ...]] = {
     "brain": tuple(Region),
@@ -24,6 +26,12 @@ class VolumeRow:
     region: str
     tissue: str
     volume_ml: float
+
+
+def has_skull(record: Mapping[str, Any]) -> bool:
+    """Whether a scan's intracranial volume was measured on its skull, and not on its brain."""
+    seen = record["Measures"].get("skull_seen")
+    return not record.get("Stripped") and (seen is None or seen >= LEAST_SKULL_SEEN)
 
 
 def measure_volumes(

@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 from bids_mrfseg.dataset import derivatives as names
 from bids_mrfseg.errors import UsageError
 from bids_mrfseg.images import Source, image_like
+from bids_mrfseg.measures.verdict import judge
 from bids_mrfseg.model.spec import Model
 from bids_mrfseg.pipeline import stages
 from bids_mrfseg.pipeline.job import Settings
@@ -31,6 +32,7 @@ class Segmentation:
     volumes : millilitres by region and tissue, as in ``volumes["cerebellum", "GM"]``.
     measures : quality measures by name; None where one cannot be computed.
     flags : reasons to doubt the result, from name to message. Empty if there are none.
+    verdict : "pass", "review" or "unusable", which follows from the flags.
     model : the model that was run.
     """
 
@@ -45,9 +47,14 @@ class Segmentation:
     flags: dict[str, str]
     model: Model
 
+    @property
+    def verdict(self) -> str:
+        return judge(self.flags)
+
     def __repr__(self) -> str:
         volumes = (f"{name} {self.volumes['brain', name]:.0f} ml" for name in self.probseg)
-        return f"<Segmentation: {', '.join(volumes)}; flags: {', '.join(self.flags) or 'none'}>"
+        flags = ", ".join(self.flags) or "none"
+        return f"<Segmentation: {self.verdict}; {', '.join(volumes)}; flags: {flags}>"
 
 
 def segment(

@@ -18,6 +18,7 @@ from bids_mrfseg.dataset.records import NewerFormatError, Record, read_record, w
 from bids_mrfseg.errors import BadDataError, CannotCreateError, MrfsegError, UsageError
 from bids_mrfseg.files import open_input
 from bids_mrfseg.flags import Flag
+from bids_mrfseg.measures.verdict import flags_of, verdict_of
 from bids_mrfseg.pipeline.job import Job
 from bids_mrfseg.text import write_text
 
@@ -45,6 +46,7 @@ class Outcome:
     failure: Failure | None = None
     skipped: bool = False
     flags: tuple[Flag, ...] = ()
+    verdict: str | None = None
 
 
 def failure_from(error: BaseException, job: Job, stage: str) -> Failure:
@@ -142,7 +144,11 @@ def logging_to_file(job: Job) -> Iterator[None]:
 def check(job: Job) -> Outcome | None:
     """The outcome of a job that must not run, because it is finished or refused."""
     try:
-        return Outcome(job.scan.stem, skipped=True) if is_finished(job) else None
+        if not is_finished(job):
+            return None
+        return Outcome(
+            job.scan.stem, skipped=True, verdict=verdict_of(read_record(job.outputs.record))
+        )
     except (MrfsegError, OSError) as error:
         return Outcome(job.scan.stem, failure_from(error, job, "check"))
 
@@ -164,8 +170,7 @@ def conclude(job: Job, otherwise: Failure) -> Outcome:
         return Outcome(job.scan.stem, otherwise)
     if error := record["Error"]:
         return Outcome(job.scan.stem, Failure(error["Message"], error["Stage"], error["ExitCode"]))
-    flags = tuple(Flag(flag["Name"], flag["Message"]) for flag in record["Flags"])
-    return Outcome(job.scan.stem, flags=flags)
+    return Outcome(job.scan.stem, flags=flags_of(record), verdict=verdict_of(record))
 
 
 def base_record(job: Job, failure: Failure | None = None) -> Record:

@@ -12,6 +12,7 @@ from bids_mrfseg.dataset.records import Record, read_record, write_record
 from bids_mrfseg.errors import BadDataError, NoInputError
 from bids_mrfseg.files import open_input
 from bids_mrfseg.images import read_labels, read_map, read_mask, read_scan
+from bids_mrfseg.measures.verdict import judge
 from bids_mrfseg.pipeline.job import Job
 from bids_mrfseg.pipeline.lifecycle import base_record, scan_log
 from bids_mrfseg.pipeline.maps import native_maps
@@ -56,6 +57,7 @@ def finish(
                 "Shape": inputs.scan.grid.shape,
                 "Spacing": np.take(t1w.spacing, inputs.scan.grid.orientation[:, 0].astype(int)),
             },
+            "Verdict": judge([flag.name for flag in measures.flags]),
             "Volumes": volume_rows(measures),
             "Measures": measures.quality,
             "Flags": listed_flags(measures),

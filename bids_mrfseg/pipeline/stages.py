@@ -14,6 +14,7 @@ from bids_mrfseg.errors import BadDataError
 from bids_mrfseg.flags import Flag
 from bids_mrfseg.images import Scan, Source, read_mask, read_scan
 from bids_mrfseg.kernels import in_parallel
+from bids_mrfseg.measures.damage.survey import survey_damage
 from bids_mrfseg.measures.quality import assess
 from bids_mrfseg.measures.volumes import VolumeRow, measure_volumes
 from bids_mrfseg.model.engine import fit
@@ -139,9 +140,15 @@ def measure(inputs: Inputs, brain: Brain, regions: Regions, tissues: Tissues) ->
         inputs.lesion,
     )
     quality = assess(inputs.t1w, tissues.fit, tissues.mask, regions.labels, volumes)
-    sources = (inputs, brain.registration, brain, regions, tissues, quality)
+    damage = survey_damage(inputs.t1w, tissues.fit, brain.registration, inputs.lesion)
+    sources = (inputs, damage, brain.registration, brain, regions, tissues, quality)
     flags = dict.fromkeys(flag for source in sources for flag in source.flags)
-    measures = {**brain.registration.measures, **brain.measures, **quality.measures}
+    measures = {
+        **brain.registration.measures,
+        **brain.measures,
+        **quality.measures,
+        **damage.measures,
+    }
     return Measures(volumes, measures, _one_per_name(tuple(flags)))
 
 

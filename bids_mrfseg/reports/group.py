@@ -10,19 +10,21 @@ from bids_mrfseg._version import __version__
 from bids_mrfseg.dataset.derivatives import ScanOutputs
 from bids_mrfseg.measures.catalogue import Measure
 from bids_mrfseg.measures.robust import FEWEST_SCANS, OUTLIER_Z, Spread
+from bids_mrfseg.measures.verdict import UNUSABLE
 from bids_mrfseg.reports.page import data_uri, render_page
 
 # Up to this size the page holds the thumbnails, worst first. It loads the rest from the folder.
 THUMBNAIL_BYTES = 4_000_000
 
 _SCRIPTS = ("group-data.js", "group-ratings.js", "group-plots.js", "group-review.js")
-_COLUMNS = ("scan_id", "status", "flags", "error", "outlier_score", "outlier_measures")
+_COLUMNS = ("scan_id", "status", "verdict", "flags", "error", "outlier_score", "outlier_measures")
 
 
 @dataclass(frozen=True)
 class Group:
     name: str
     rows: Sequence[dict[str, Any]]  # of the group table
+    reasons: Sequence[str | None]  # for each scan that is unusable
     measures: Sequence[Measure]  # the columns to plot
     spreads: dict[str, Spread]  # of those that outliers were judged on
     details: Sequence[str]  # the columns that came from the data set
@@ -47,6 +49,7 @@ def render_group_report(group: Group, output_dir: Path) -> str:
         "details": [[row.get(column) for column in group.details] for row in rows],
         "measures": [asdict(m) | {"spread": spreads.get(m.name)} for m in measures],
         "outlierZ": OUTLIER_Z,
+        "reasons": group.reasons,
         "ages": group.ages,
         "ageUnits": group.age_units,
         "visits": group.visits,
@@ -55,6 +58,7 @@ def render_group_report(group: Group, output_dir: Path) -> str:
         "thumbnails": [thumbnails.get(index) for index in range(len(rows))],
     }
     counts = Counter(row["status"] for row in rows)
+    counts.update(row.get("verdict") for row in rows)
     counts["flagged"] = sum(bool(row.get("flags")) for row in rows)
     counts["outliers"] = sum(bool(row.get("outlier_measures")) for row in rows)
     return render_page(
@@ -73,10 +77,15 @@ def render_group_report(group: Group, output_dir: Path) -> str:
     )
 
 
-def _urgency(row: dict[str, Any]) -> tuple[bool, bool, float]:
-    """Flagged scans and outliers, then the other finished ones, then those with nothing to see."""
+def _urgency(row: dict[str, Any]) -> tuple[bool, bool, bool, float]:
+    """Unusable scans, flagged ones and outliers, the other finished ones, and then the rest."""
     doubted = bool(row.get("flags") or row.get("outlier_measures"))
-    return row["status"] == "done", doubted, row.get("outlier_score") or 0
+    return (
+        row["status"] == "done",
+        row.get("verdict") == UNUSABLE,
+        doubted,
+        row.get("outlier_score") or 0,
+    )
 
 
 def _thumbnails(worst_first: dict[int, ScanOutputs]) -> dict[int, str]:

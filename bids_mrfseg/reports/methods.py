@@ -112,6 +112,11 @@ def _anatomy(record: Fields) -> Iterator[str]:
 
 
 def _intensities(model: Fields) -> Iterator[str]:
+    if model.get("common_resolution"):
+        yield (
+            "The scan's blur was measured from its spectrum, and the tissues' levels and volumes "
+            "were measured at a common resolution."
+        )
     if model.get("denoise"):
         yield "Noise was measured in the scan, and reduced by non-local means."
     count = model["components"]
@@ -132,6 +137,8 @@ def _intensities(model: Fields) -> Iterator[str]:
             f"A multiplicative bias field, {_words(_BIAS, model['bias'])} of order "
             f"{model['bias_order']} in the log domain, was also fitted (Van Leemput et al. 1999)."
         )
+        if finer := model.get("bias_detail"):
+            yield f"It had up to {finer} further orders, weighted by the field's own strength."
 
 
 def _spatial_prior(model: Fields) -> Iterator[str]:

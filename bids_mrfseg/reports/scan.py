@@ -3,7 +3,8 @@
 from typing import Any
 
 from bids_mrfseg.measures.catalogue import QC_MEASURES
-from bids_mrfseg.measures.volumes import INTRACRANIAL, LESION, REGIONS
+from bids_mrfseg.measures.verdict import flags_of, reasons, verdict_of
+from bids_mrfseg.measures.volumes import INTRACRANIAL, LESION, REGIONS, has_skull
 from bids_mrfseg.reports import charts
 from bids_mrfseg.reports.methods import describe_methods
 from bids_mrfseg.reports.page import render_page
@@ -30,6 +31,9 @@ def render_scan_report(record: dict[str, Any], images: ReportImages | None) -> s
 def _results(record: dict[str, Any], images: ReportImages | None) -> dict[str, Any]:
     volumes = {(row["region"], row["tissue"]): row["volume_ml"] for row in record["Volumes"]}
     return {
+        "verdict": verdict_of(record),
+        "reasons": reasons(flags_of(record)),
+        "has_skull": has_skull(record),
         "regions": list(REGIONS),
         "volumes": volumes,
         "intracranial": volumes.get(INTRACRANIAL),

@@ -40,6 +40,7 @@ class _Outputs(TraitedSpec):
     bias_field = File(exists=True)
     volumes = traits.Dict(desc="millilitres by (region, tissue)")
     flags = traits.Dict(desc="reasons to doubt the result, from name to message")
+    verdict = traits.Str(desc="pass, review or unusable")
 
 
 class MRFSegment(SimpleInterface):
@@ -72,5 +73,5 @@ class MRFSegment(SimpleInterface):
         for output, (tail, image) in images.items():
             write_image(image, outputs.image(tail))
             self._results[output] = str(outputs.image(tail))
-        self._results.update(volumes=result.volumes, flags=result.flags)
+        self._results.update(volumes=result.volumes, flags=result.flags, verdict=result.verdict)
         return runtime

@@ -48,9 +48,7 @@ STAGES = {
     "brain_mask": Stage(stages.mask_brain, ("read", "register")),
     "cerebellum_mask": Stage(stages.mask_cerebellum, ("read", "brain_mask")),
     "segment": Stage(stages.segment_tissues, ("settings", "read", "brain_mask", "cerebellum_mask")),
-    "measure": Stage(
-        stages.measure, ("read", "brain_mask", "cerebellum_mask", "segment"), is_threaded=False
-    ),
+    "measure": Stage(stages.measure, ("read", "brain_mask", "cerebellum_mask", "segment")),
     "write": Stage(write_outputs, _RESULTS),
     "report": Stage(finish, (*_RESULTS, "write", "seconds")),
 }

@@ -10,6 +10,7 @@ from typing import Any
 
 from bids_mrfseg.errors import MrfsegError
 from bids_mrfseg.kernels import set_thread_count
+from bids_mrfseg.measures.verdict import verdict_of
 from bids_mrfseg.pipeline import lifecycle
 from bids_mrfseg.pipeline.job import Job
 from bids_mrfseg.pipeline.lifecycle import Failure, Outcome
@@ -34,8 +35,9 @@ def report_scan(send: Send, job: Job, threads: int, work_dir: Path) -> None:
     _forward_logs(send)
     set_thread_count(threads)
     try:
-        rebuild_report(job)
-        send(Outcome(job.scan.stem))
+        record = rebuild_report(job)
+        verdict = verdict_of(record) if record["Status"] == "done" else None
+        send(Outcome(job.scan.stem, verdict=verdict))
     except Exception as error:
         send(Outcome(job.scan.stem, lifecycle.failure_from(error, job, "report")))
 

@@ -83,7 +83,7 @@ def _fit_interior(
         return fit_sample(few, estimate, rng, alpha="none", max_iterations=iterations)
 
     # Trimming keeps only voxels near their mean, so a strong bias must be mostly gone before it.
-    estimate = refit(_WARM_UP_ITERATIONS, few_eligible.any(axis=0), log_prior)
+    estimate = refit(_WARM_UP_ITERATIONS, few_eligible.max(axis=0), log_prior)
     for _ in range(_MOST_ROUNDS):
         means, before = estimate.mixture.class_means, values.copy()
         inside = few_extremes.interior(values, means) & few_eligible

@@ -6,6 +6,7 @@ const scans = data.rows.map((row, index) => ({
   ...Object.fromEntries(data.columns.map((column, place) => [column, row[place]])),
   index,
   details: data.details[index],
+  reason: data.reasons[index],
   age: data.ages[index],
   report: data.reports[index],
   thumbnail: data.thumbnails[index],

@@ -150,7 +150,7 @@ function pointOf(scan, measure, x, y, describe) {
   return { scan, x, y, kind, describe };
 }
 
-const measured = (measure) => scans.filter((scan) => scan[measure.name] !== null);
+const measured = (measure) => scans.filter((scan) => scan.verdict !== "unusable" && scan[measure.name] !== null);
 
 function stripPlot(measure) {
   // Steps of the golden ratio spread the points evenly, and keep a scan at one height throughout.

@@ -9,6 +9,9 @@ const FILTERS = {
   done: (scan) => scan.status === "done",
   failed: (scan) => scan.status === "failed",
   not_run: (scan) => scan.status === "not_run",
+  passed: (scan) => scan.verdict === "pass",
+  review: (scan) => scan.verdict === "review",
+  unusable: (scan) => scan.verdict === "unusable",
   flagged: (scan) => scan.flags,
   outliers: (scan) => scan.outlying.length,
   unrated: (scan) => !scan.rating || isOutdated(scan),
@@ -23,6 +26,7 @@ const COLUMNS = [
   { title: "Scan", value: (scan) => scan.index, cell: (scan) => reportLink(scan, scan.scan_id) },
   { title: "Rating", value: (scan) => scan.rating || null, cell: ratingControls },
   { title: "Status", value: statusOf },
+  { title: "Verdict", value: (scan) => scan.verdict, cell: (scan) => scan.verdict ?? "" },
   { title: "Flags", value: flagsOf, cell: (scan) => flagsOf(scan) ?? "" },
   { title: "Outlier score", value: (scan) => scan.outlier_score, numeric: true },
   ...data.measures.map((measure) => ({
@@ -63,7 +67,9 @@ function card(scan) {
     "article",
     {},
     reportLink(scan, picture, element("b", {}, scan.scan_id)),
-    remark("flagged", "■", flagsOf(scan)),
+    scan.verdict === "unusable"
+      ? remark("outlier", "✕", `Unusable. ${scan.reason}`)
+      : remark("flagged", "■", flagsOf(scan)),
     remark("outlier", "▲", outlyingMeasures(scan, 1)),
     remark("outlier", "✕", scan.error),
     ratingControls(scan),
@@ -128,7 +134,7 @@ function inOrder(listed) {
 function relist() {
   const words = control("search").value.toLowerCase().split(/\s+/).filter(Boolean);
   const matches = (scan) => {
-    const parts = [scan.scan_id, scan.status, scan.flags, scan.error, scan.note, ...scan.details];
+    const parts = [scan.scan_id, scan.status, scan.verdict, scan.flags, scan.error, scan.note, ...scan.details];
     const text = parts.join(" ").toLowerCase();
     return words.every((word) => text.includes(word));
   };

@@ -1,0 +1,62 @@
+"""One head as other protocols would show it. Each takes a T1w and its brain mask."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from nibabel.affines import from_matvec
+from scipy import ndimage, signal
+
+from benchmarks import coils, damage
+from bids_mrfseg.images.filters import smooth
+from bids_mrfseg.tissue import Tissue
+from bids_mrfseg.volume import Volume
+
+CEREBELLUM_SCALE = 0.85
+
+
+def resampled(sides: tuple[float | None, ...], t1w: Volume, mask: np.ndarray) -> Volume:
+    """With k-space cut or padded to voxels of these sides; None leaves an axis alone."""
+    data = t1w.data
+    for axis, side in enumerate(sides):
+        if side is not None:
+            data = signal.resample(
+                data, round(mask.shape[axis] * t1w.spacing[axis] / side), axis=axis
+            )
+    steps = np.divide(mask.shape, data.shape)
+    return Volume(np.ascontiguousarray(np.abs(data)), t1w.affine @ from_matvec(np.diag(steps)))
+
+
+def _in_place(change: damage.Damage, t1w: Volume, mask: np.ndarray) -> Volume:
+    return Volume(change(t1w, mask).astype(np.float32), t1w.affine)
+
+
+def _under_helmet(t1w: Volume, mask: np.ndarray) -> np.ndarray:
+    return t1w.data * coils.helmet(t1w, mask, ratio=3)
+
+
+def shrunken_cerebellum(t1w: Volume, labels: np.ndarray, cerebellum: np.ndarray) -> Volume:
+    """The cerebellum scaled towards the middle of its front, and CSF where it was."""
+    places = np.argwhere(cerebellum & (labels == Tissue.WM))
+    anchor = places[places[:, 1] > np.percentile(places[:, 1], 95)].mean(axis=0)
+    anchor[0] = places[:, 0].mean()
+    zoom = partial(
+        ndimage.affine_transform,
+        matrix=np.full(3, 1 / CEREBELLUM_SCALE),
+        offset=anchor - anchor / CEREBELLUM_SCALE,
+    )
+    fluid = np.median(t1w.data[ndimage.binary_erosion(labels == Tissue.CSF)])
+    was, now = smooth(cerebellum, 0.4), zoom(cerebellum.astype(np.float32), order=1)
+    behind = t1w.data + was * (fluid - t1w.data)
+    return Volume((behind + now * (zoom(t1w.data, order=3) - behind)).clip(0), t1w.affine)
+
+
+PROTOCOLS: dict[str, Callable[[Volume, np.ndarray], Volume]] = {
+    "zero-filled": partial(resampled, (None, 2 / 3, 2 / 3)),
+    "filtered, σ 0.6 mm": partial(_in_place, partial(damage.blurred, 0.6)),
+    "1.3 mm voxels": partial(resampled, (1.3, 1.3, 1.3)),
+    "2 mm slices": partial(resampled, (None, None, 2.0)),
+    "4% more noise": partial(_in_place, partial(damage.noisy, 0.04)),
+    "8% more noise": partial(_in_place, partial(damage.noisy, 0.08)),
+    "a 3:1 coil": partial(_in_place, _under_helmet),
+}

@@ -1,0 +1,1 @@
+"""What a scanner, a converter or the subject did to the image."""

@@ -1,0 +1,69 @@
+"""The two marks that motion leaves: ripples in tissue that should be even, and blur."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from bids_mrfseg.flags import Flag
+from bids_mrfseg.images.filters import erode, smooth
+from bids_mrfseg.model.intensity.denoising import noise_level
+from bids_mrfseg.model.intensity.resolution import measure_blur
+from bids_mrfseg.tissue import Tissue
+from bids_mrfseg.volume import Volume
+
+# Sound scans measure 2.4 to 3.8. Simulated motion moves volumes by 3% at about 6.
+MAX_MOTION = 5.0
+MAX_BLUR_MM = 2.3  # beyond it, too little is left to bring to the common resolution
+_RIPPLE_MM = (1.3, 4.0)  # the sigmas between which a ripple is told from noise and from bias
+_DEPTH_MM = 2.5
+_FEWEST_VOXELS = 100
+_TO_FULL_WIDTH = np.sqrt(8 * np.log(2))
+
+
+def deep_white(is_wm: np.ndarray, spacing: tuple[float, float, float]) -> np.ndarray:
+    """WM away from its edge. A speck that noise or a ripple mislabelled makes no hole in it."""
+    return erode(smooth(is_wm, 1.5 / np.array(spacing)) > 0.6, spacing, _DEPTH_MM)
+
+
+def measure_motion(
+    corrected: Volume, labels: np.ndarray, core: np.ndarray
+) -> dict[str, float | None]:
+    image, brain = corrected.data, labels > 0
+    variance = measure_blur(image * brain, brain, corrected.spacing).max()
+    blur = round(float(_TO_FULL_WIDTH * np.sqrt(max(variance, 0))), 2)
+    return {"motion": _ripple(corrected, labels == Tissue.GM.value, core), "blur": blur}
+
+
+def check_motion(measures: Mapping[str, float | None]) -> list[Flag]:
+    flags, motion, blur = [], measures["motion"] or 0, measures["blur"] or 0
+    if motion > MAX_MOTION:
+        message = (
+            f"The deep WM ripples by {motion:.1f}% of its contrast with GM (expected "
+            f"{MAX_MOTION:g} at most). Look for ringing or ghosts from motion, for stripes from a "
+            "spike in k-space, and for diffuse disease."
+        )
+        flags.append(Flag("motion", message))
+    if blur > MAX_BLUR_MM:
+        message = (
+            f"The image is blurred by {blur:.1f} mm (expected {MAX_BLUR_MM:g} at most), by motion, "
+            "a filter or resampling. GM is overestimated; use the scan as it was acquired."
+        )
+        flags.append(Flag("blurred", message))
+    return flags
+
+
+def _ripple(corrected: Volume, is_gm: np.ndarray, core: np.ndarray) -> float | None:
+    """In per cent of the contrast. Only the bright side counts, since lesions are dark."""
+    image, spacing = corrected.data, np.array(corrected.spacing)
+    if min(np.count_nonzero(core), np.count_nonzero(is_gm)) < _FEWEST_VOXELS:
+        return None
+    contrast = np.median(image[core]) - np.median(image[is_gm])
+    if contrast <= 0:
+        return None
+    fine, wide = (sigma / spacing for sigma in _RIPPLE_MM)
+    near = smooth(image, fine)
+    total, weight = smooth(np.stack([near * core, core]), wide)
+    middle, high = np.percentile(near[core] - total[core] / weight[core], [50, 84.1])
+    noise = noise_level(image, np.pad(core[1:-1, 1:-1, 1:-1], 1), corrected.spacing)
+    left = noise**2 * np.prod(np.minimum(1 / (2 * np.sqrt(np.pi) * fine), 1))  # after smoothing
+    return round(float(100 * np.sqrt(max((high - middle) ** 2 - left, 0)) / contrast), 2)

@@ -1,0 +1,69 @@
+"""Looking for every kind of damage, where the atlas says that the brain is.
+
+The mask will not do for that, since damage can keep a part of the brain out of it.
+"""
+
+from functools import cache
+
+import numpy as np
+
+from bids_mrfseg.images.filters import crop, dilate
+from bids_mrfseg.measures.damage.enhancement import check_enhancement
+from bids_mrfseg.measures.damage.motion import check_motion, deep_white, measure_motion
+from bids_mrfseg.measures.damage.slices import check_blanks, check_slices
+from bids_mrfseg.measures.damage.values import check_values
+from bids_mrfseg.measures.quality import Quality
+from bids_mrfseg.model.problem import Fit
+from bids_mrfseg.registration.atlas import load_atlas
+from bids_mrfseg.registration.register import Registration
+from bids_mrfseg.registration.resampling import template_on_grid
+from bids_mrfseg.tissue import Tissue
+from bids_mrfseg.volume import Volume, bounding_box
+
+_INSIDE_MM = 3.0
+_SURELY_WM, _SURELY_NOT_WM = 0.7, 0.3
+# The large arteries, which inflow brightens with no agent, lie below and in front of these planes.
+_ARTERIES_TOP_MM, _ARTERIES_BACK_MM = 5, -45
+_PLEXUS_FRONT_MM = -10
+_BRAIN, _WHITE, _VEINS, _PLEXUS = range(4)
+
+
+def survey_damage(
+    t1w: Volume, fit: Fit, registration: Registration, lesion: np.ndarray | None = None
+) -> Quality:
+    box = bounding_box(fit.labels > 0, margin=3)
+    scan, labels = crop(t1w, box), fit.labels[box]
+    zones = template_on_grid(_zones(), registration, scan, outside=0) > 0.5
+    if lesion is not None:
+        zones &= ~lesion[box]
+    corrected = Volume(scan.data / fit.bias[box], scan.affine)
+    core = deep_white(labels == Tissue.WM.value, scan.spacing) & zones[_WHITE]
+
+    # Wrong values also look like wrong slices, and either looks like motion or enhancement.
+    flags = (
+        check_values(scan, labels, zones[_BRAIN], zones[_WHITE])
+        or check_blanks(scan, zones[_WHITE])
+        or check_slices(corrected, zones[_BRAIN], zones[_WHITE])
+    )
+    measures = measure_motion(corrected, labels, core)
+    if not flags:
+        flags = check_motion(measures)
+    flags += check_enhancement(corrected, core, zones[_VEINS], zones[_PLEXUS])
+    return Quality(measures, tuple(flags))
+
+
+@cache
+def _zones() -> np.ndarray:
+    atlas = load_atlas()
+    _, y, z = np.ix_(
+        *(np.arange(n) + at for n, at in zip(atlas.shape, atlas.affine[:3, 3], strict=True))
+    )
+    brain = atlas.depth > 4 * _INSIDE_MM
+    clear = (z > _ARTERIES_TOP_MM) | (y < _ARTERIES_BACK_MM)
+    ventricles = atlas.structure("lateral_ventricle")
+    near = bounding_box(ventricles, margin=3)
+    ventricles[near] = dilate(ventricles[near], 1.0, 2.0)
+    veins = brain & clear & (atlas.wm < 255 * _SURELY_NOT_WM)
+    return np.stack(
+        [brain, atlas.wm > 255 * _SURELY_WM, veins, ventricles & (y < _PLEXUS_FRONT_MM)]
+    )
