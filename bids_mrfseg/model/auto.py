@@ -25,7 +25,7 @@ from bids_mrfseg.tissue import Tissue
 
 _WEIGHT_ITERATIONS = 5
 _LEAST_BETA = 1e-6  # a model with neighbours may not have a beta of 0
-_SLOPE_REACH = 0.25  # of a voxel's span: half a millimetre up its slope, and down
+_SLOPE_REACH = 1 / 3  # of a voxel's span, which is 2 mm long
 
 
 def fit_fractions(problem: Problem, model: Model, rng: np.random.Generator) -> Solution:
