@@ -4,6 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bids_mrfseg.anatomy.abnormal import (
+    abnormal_flag,
+    abnormal_region,
+    on_tissue_scale,
+    suspect_region,
+)
 from bids_mrfseg.anatomy.checks import check_coverage, check_mask, check_scalp
 from bids_mrfseg.anatomy.levelling import level
 from bids_mrfseg.anatomy.skull import find_skull
@@ -34,6 +40,7 @@ class Brain:
     measures: dict[str, float]
     flags: tuple[Flag, ...]  # the registration keeps its own
     not_brain: np.ndarray | None = None  # the part of a loose mask that ours leaves out
+    abnormal: np.ndarray | None = None  # an infarct, a tumour or a cavity, if there is one
 
 
 def find_brain(
@@ -82,6 +89,13 @@ def find_brain(
     if lesion is not None and brain_mask is None:
         mask = mask | lesion
 
+    abnormal = None
+    if registration.t1_weighted:
+        known = np.ones_like(held) if lesion is None else ~on_scan(lesion)
+        tissues = on_tissue_scale(image, scan, held if not_brain is None else drawn, known)
+        proper = mask if not_brain is None else mask & ~not_brain
+        final, abnormal = _apart_from_abnormal(t1w, proper, tissues, final, lesion)
+
     mask_ml = np.count_nonzero(mask) * t1w.voxel_ml
     shared_ml, expected_ml = (
         np.count_nonzero(m) * scan.voxel_ml for m in (held & expected, expected)
@@ -91,6 +105,8 @@ def find_brain(
     flags += check_mask(mask_fit, given=brain_mask is not None)
     if brain_mask is None and not registration.stripped:
         flags += check_scalp(t1w, mask)
+    if abnormal is not None:
+        flags += (abnormal_flag(abnormal, t1w),)
     measures = final.measures | {"mask_fit": float(mask_fit), "coverage": coverage}
 
     volume, measures["skull_seen"] = float(np.count_nonzero(cavity) * scan.voxel_ml), 0.0
@@ -100,7 +116,23 @@ def find_brain(
         measures["skull_seen"] = skull.seen
         volume = skull.intracranial_ml if skull.seen >= LEAST_SKULL_SEEN else volume
     brain_ml = mask_ml - (0 if not_brain is None else np.count_nonzero(not_brain) * t1w.voxel_ml)
-    return Brain(mask, final, float(max(volume, brain_ml)), measures, flags, not_brain)
+    return Brain(mask, final, float(max(volume, brain_ml)), measures, flags, not_brain, abnormal)
+
+
+def _apart_from_abnormal(
+    t1w: Volume,
+    mask: np.ndarray,
+    tissues: Volume,
+    registration: Registration,
+    lesion: np.ndarray | None,
+) -> tuple[Registration, np.ndarray | None]:
+    """Register again without what looks abnormal, if anything does, and see if it still does."""
+    suspect = suspect_region(tissues, registration, t1w)
+    if suspect is None:
+        return registration, None
+    hidden = suspect if lesion is None else suspect | lesion
+    registration = register_brain(t1w, mask, registration, hidden)
+    return registration, abnormal_region(tissues, registration, t1w)
 
 
 def _surroundings(t1w: Volume, registration: Registration) -> tuple[Volume, np.ndarray]:

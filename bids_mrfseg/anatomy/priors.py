@@ -27,7 +27,11 @@ _LEAST_CHANCE = 0.02
 
 
 def tissue_priors(
-    registration: Registration, t1w: Volume, mask: np.ndarray, not_brain: np.ndarray | None = None
+    registration: Registration,
+    t1w: Volume,
+    mask: np.ndarray,
+    not_brain: np.ndarray | None = None,
+    abnormal: np.ndarray | None = None,
 ) -> Priors:
     atlas = load_atlas()
     deep_maps, deep_box = _deep_maps()
@@ -49,9 +53,8 @@ def tissue_priors(
         tissues[tissue.row, voxels] += moved
     far_from_gm = np.zeros(len(gm), bool)
     far_from_gm[deep] = clear > 0.5
-    return Priors(
-        tissues, tuple(structures), far_from_gm, None if not_brain is None else not_brain[mask]
-    )
+    regions = (None if region is None else region[mask] for region in (not_brain, abnormal))
+    return Priors(tissues, tuple(structures), far_from_gm, *regions)
 
 
 @cache

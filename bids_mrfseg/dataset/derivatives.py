@@ -24,12 +24,14 @@ DSEG = "dseg"
 CEREBELLUM_MASK = "label-CBM_mask"
 CEREBELLUM_DSEG = "desc-cerebellum_dseg"
 OUTLIERS = "desc-outliers_mask"
+WM_LESIONS = "label-L_desc-found_mask"
+ABNORMAL = "desc-abnormal_mask"
 PROBSEG = {tissue: f"label-{tissue.name}_probseg" for tissue in Tissue}
 TEMPLATE_PROBSEG = {tissue: f"space-{TEMPLATE}_{tail}" for tissue, tail in PROBSEG.items()}
 MODULATED_GM = f"space-{TEMPLATE}_label-GM_desc-modulated_probseg"
 _IMAGES = (
     *(DSEG, PREPROC, BIAS_FIELD, BRAIN_MASK, CEREBELLUM_MASK, CEREBELLUM_DSEG, OUTLIERS),
-    *(*PROBSEG.values(), *TEMPLATE_PROBSEG.values(), MODULATED_GM),
+    *(*PROBSEG.values(), *TEMPLATE_PROBSEG.values(), MODULATED_GM, WM_LESIONS, ABNORMAL),
 )
 
 _NOT_IN_BIDS = ("*.html", "figures", "logs", "group_*", "*_xfm.*", "*_morph.*")

@@ -58,6 +58,8 @@ def with_masks(scan: ScanFiles, others: Sequence[str], derivatives: Sequence[Pat
 def _role(name: str, pairs: dict[str, str]) -> str | None:
     if not name.endswith(("_mask.nii", "_mask.nii.gz")) or pairs.get("space") not in _NATIVE_SPACES:
         return None
+    if pairs.get("desc") == "found":  # our own WM lesions, in an earlier output; they are tissue
+        return None
     if "label" in pairs:
         return {"CBM": "cerebellum", "L": "lesion", "lesion": "lesion"}.get(pairs["label"])
     return "brain" if pairs.get("desc") == "brain" else None

@@ -5,7 +5,7 @@ from typing import Any
 from bids_mrfseg.measures.catalogue import QC_MEASURES, Measure
 from bids_mrfseg.measures.robust import FEWEST_SCANS, OUTLIER_Z
 from bids_mrfseg.measures.verdict import PASS, REVIEW, UNUSABLE
-from bids_mrfseg.measures.volumes import INTRACRANIAL, LESION, REGIONS
+from bids_mrfseg.measures.volumes import INTRACRANIAL, LESION, REGIONS, WM_LESION
 from bids_mrfseg.tissue import Tissue
 
 Dictionary = dict[str, dict[str, Any]]
@@ -15,6 +15,7 @@ VOLUME_COLUMNS = {
     INTRACRANIAL: "intracranial_ml",
     **{(region, tissue): f"{region}_{tissue.lower()}_ml" for region, tissue in _TISSUES},
     LESION: "lesion_ml",
+    WM_LESION: "wm_lesion_ml",
 }
 SHARE_COLUMNS = {
     key: f"{name.removesuffix('_ml')}_pct_icv"
@@ -24,7 +25,7 @@ SHARE_COLUMNS = {
 
 
 def _title(region: str, tissue: str) -> str:
-    special = {INTRACRANIAL: "Intracranial volume", LESION: "Lesion"}
+    special = {INTRACRANIAL: "Intracranial volume", LESION: "Lesion", WM_LESION: "WM lesions"}
     return special.get((region, tissue), f"{region.replace('_', ' ').capitalize()} {tissue}")
 
 
@@ -32,6 +33,7 @@ def _volume(key: tuple[str, str]) -> Measure:
     special = {
         INTRACRANIAL: "An estimate of the volume inside the skull.",
         LESION: "The volume of the lesion mask, where one was given. It is in no tissue's volume.",
+        WM_LESION: "The volume of the WM lesions that were found. It is part of WM's.",
     }
     description = special.get(key, "The sum of the tissue's probseg in the region.")
     return Measure(VOLUME_COLUMNS[key], _title(*key), description, units="ml")
@@ -98,5 +100,5 @@ _RESULTS: Dictionary = {
     },
 }
 # Scripts may count columns, so those of later releases come last.
-_LATER = ("verdict", "motion", "blur")
+_LATER = ("verdict", "motion", "blur", "wm_lesion_ml", "wm_lesion_pct_icv")
 RESULTS = {name: _RESULTS[name] for name in (*(n for n in _RESULTS if n not in _LATER), *_LATER)}

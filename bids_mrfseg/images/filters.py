@@ -47,12 +47,10 @@ def erode(mask: np.ndarray, spacing: Lengths, radius: float) -> np.ndarray:
     return ~dilate(~mask, spacing, radius)
 
 
-def connected_to(mask: np.ndarray, seeds: np.ndarray) -> np.ndarray:
-    """The pieces of the mask that hold a seed."""
+def connected_to(mask: np.ndarray, seeds: np.ndarray, more_than: float = 0) -> np.ndarray:
+    """The pieces of the mask that hold a seed, or more than so many."""
     pieces, count = ndimage.label(mask)
-    kept = np.zeros(count + 1, bool)
-    kept[pieces[seeds & mask]] = True
-    return kept[pieces]
+    return (np.bincount(pieces[seeds & mask], minlength=count + 1) > more_than)[pieces]
 
 
 def fill_holes(mask: np.ndarray) -> np.ndarray:

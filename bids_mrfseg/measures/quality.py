@@ -40,6 +40,8 @@ def assess(
     labels, inside, bias = fit.labels[box], mask[box], fit.bias[box]
     corrected = t1w.data[box] / bias
     is_gm, is_wm = labels == Tissue.GM.value, labels == Tissue.WM.value
+    if fit.lesions is not None:
+        is_wm &= ~fit.lesions[box]
     gm, wm = (
         _intensity(corrected[_surrounded(tissue, t1w.spacing) & (is_gm | is_wm)])
         for tissue in (is_gm, is_wm)

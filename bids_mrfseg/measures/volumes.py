@@ -19,6 +19,7 @@ REGIONS: dict[str, tuple[Region, ...]] = {
 }
 INTRACRANIAL = ("intracranial", "total")
 LESION = ("brain", "lesion")
+WM_LESION = ("brain", "wm_lesion")
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,7 @@ def measure_volumes(
     voxel_ml: float,
     intracranial_ml: float,
     lesion: np.ndarray | None = None,
+    wm_lesions: np.ndarray | None = None,
 ) -> list[VolumeRow]:
     """Sum the tissue fractions in each region, to the microlitre.
 
@@ -50,6 +52,7 @@ def measure_volumes(
     mask : 3D bool array of the voxels that were classified, so without the lesion
     regions : 3D array of `Region` values
     lesion : 3D bool array, whose whole volume gets a row of its own
+    wm_lesions : 3D bool array, a part of WM that also gets a row
     """
     region_of_voxel = regions[mask]
     voxels = {
@@ -62,6 +65,7 @@ def measure_volumes(
         for tissue in Tissue
     }
     volumes[INTRACRANIAL] = intracranial_ml
-    if lesion is not None:
-        volumes[LESION] = np.count_nonzero(lesion) * voxel_ml
+    for key, part in ((LESION, lesion), (WM_LESION, wm_lesions)):
+        if part is not None:
+            volumes[key] = np.count_nonzero(part) * voxel_ml
     return [VolumeRow(*key, round(float(ml), 3)) for key, ml in volumes.items()]

@@ -1,4 +1,4 @@
-"""The default method, and any other model with mixed classes: the six steps of docs/model.md."""
+"""The default method, and any other model with mixed classes: the seven steps of docs/model.md."""
 
 from dataclasses import replace
 
@@ -11,13 +11,14 @@ from bids_mrfseg.model.intensity.partial_volume import MixedClasses, with_mixed_
 from bids_mrfseg.model.intensity.proportions import with_totals
 from bids_mrfseg.model.loop import Estimate, first_sweep, fit_sample, iterate
 from bids_mrfseg.model.mrf.field import no_field
-from bids_mrfseg.model.outliers.interior import Extremes
+from bids_mrfseg.model.outliers.interior import Extremes, find_extremes
 from bids_mrfseg.model.problem import Problem
 from bids_mrfseg.model.spec import Model
 from bids_mrfseg.model.start.first import Classes, first_start
 from bids_mrfseg.model.start.gathering import at_common_resolution, denoised, gather
 from bids_mrfseg.model.start.levels import local_levels, tissue_levels
 from bids_mrfseg.model.start.pure_tissues import fit_pure_tissues
+from bids_mrfseg.model.start.unexplained import find_unexplained
 from bids_mrfseg.model.summary import Solution, conclude, summarise
 from bids_mrfseg.model.sweep.kernel import blank_state
 from bids_mrfseg.model.voxels import Voxels
@@ -37,29 +38,36 @@ def fit_fractions(problem: Problem, model: Model, rng: np.random.Generator) -> S
     # 2. Fit the pure tissues, and the bias field with them.
     start = first_start(problem, model, common, bias, rng)
     pure = fit_pure_tissues(problem, model, start, rng)
-
-    # 3. Measure the tissues' levels, and the local ones.
     tissues = tissue_levels(problem, model, start.voxels, pure)
-    local = local_levels(problem, model, start.voxels, tissues, pure.extremes)
-    common = _with_levels(start.voxels, tissues, local)
 
-    # 4. Add mixed classes.
-    mixed = replace(pure.estimate, mixture=_mixed_classes(common, tissues, rng))
+    # 3. Find the true outliers, and paint them out.
+    outliers = find_unexplained(problem, model, start.voxels, tissues)
+    common = outliers.painted_out(start.voxels, tissues)
 
-    # 5. Sweep the scan at its own resolution.
-    if mixed.bias is not None:
-        native.correct(mixed.bias)
-    native = _with_levels(_cleaned(native, model), tissues, local).with_sites(trusted=pure.trusted)
-    last, view = _sweep(model, start.classes, native, mixed, rng)
+    # 4. Measure the local levels.
+    extremes = find_extremes(common.whole.sites.values[0], common.lattice)
+    local = local_levels(problem, model, common, tissues, extremes)
 
-    # 6. Give that map the volumes that the common resolution shows.
-    fractions = view.posterior
+    # 5. Add mixed classes.
+    classes = _mixed_classes(_with_levels(common, tissues, local), tissues, rng)
+
+    # 6. Sweep the scan at its own resolution.
+    if pure.estimate.bias is not None:
+        native.correct(pure.estimate.bias)
+    native = outliers.painted_out(_cleaned(native, model), tissues)
+    native = _with_levels(native, tissues, local).with_sites(trusted=pure.trusted)
+    last, view = _sweep(model, start.classes, native, replace(pure.estimate, mixture=classes), rng)
+    fractions = outliers.settle(view.posterior)
+
+    # 7. Give that map the volumes that the common resolution shows.
     if model.common_resolution:
-        steady = _unmixed(start.voxels, tissues, local, mixed.mixture, pure.extremes)
+        steady = outliers.settle(_unmixed(common, tissues, local, classes, extremes))
         fractions = _with_volumes_of(steady, fractions, problem, native)
 
     summary = summarise(model, start.classes.names, native, last, view, local.levels, common.blur)
-    return conclude(start.classes, native, last, fractions, pure.trusted == 0, summary)
+    solution = conclude(start.classes, native, last, fractions, pure.trusted == 0, summary)
+    lesions = native.lattice.packed(outliers.lesions[None])[0]
+    return replace(solution, lesions=lesions if model.wm_lesions else None)
 
 
 def _cleaned(voxels: Voxels, model: Model) -> Voxels:

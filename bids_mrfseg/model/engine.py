@@ -18,6 +18,9 @@ from bids_mrfseg.volume import unpack
 
 _FEWEST_VOXELS = 8
 _FEWEST_IN_CEREBELLUM = 100
+# The mean CSF fraction of the voxel that a drop of CSF lies in, where sulci are narrow and where
+# they are wide; and for each, the fraction from which a voxel is labelled CSF.
+_PURITIES, _LEAST_CSF = (0.5, 0.68), (0.3, 0.5)
 
 
 def fit(problem: Problem, model: Model, library: AkmLibrary | None = None) -> Fit:
@@ -35,6 +38,7 @@ def fit(problem: Problem, model: Model, library: AkmLibrary | None = None) -> Fi
         bias=bias.image(brain.voxels.lattice) if bias else np.ones(problem.mask.shape, np.float32),
         outliers=unpack(brain.outliers, problem.mask),
         summary=brain.summary,
+        lesions=None if brain.lesions is None else unpack(brain.lesions, problem.mask),
     )
 
 
@@ -101,10 +105,10 @@ def _largest(fractions: np.ndarray) -> np.ndarray:
 
 
 def _sulcal_csf(fractions: np.ndarray) -> np.ndarray:
-    """The voxels with over half as much CSF as its typical voxel has.
+    """The voxels to be labelled CSF, though it may not be their largest fraction.
 
     A narrow sulcus is nowhere mostly CSF, so labels by the largest fraction would close it.
     """
     csf = fractions[Tissue.CSF.row]
-    mostly = csf[csf > 0.5]
-    return csf > (np.median(mostly) if mostly.size else 1) / 2
+    purity = np.square(csf).sum(dtype=float) / max(csf.sum(dtype=float), 1e-9)
+    return csf > np.interp(purity, _PURITIES, _LEAST_CSF)

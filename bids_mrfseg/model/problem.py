@@ -3,7 +3,8 @@
 A *packed* array has one value, along its last axis, for each voxel of the mask, as `array[mask]`.
 """
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,7 @@ class Priors:
     structures: tuple[Structure, ...] = ()
     far_from_gm: np.ndarray | None = None  # bool: the ventricles and the WM round them
     not_brain: np.ndarray | None = None  # bool: the dura and skull that a loose mask holds
+    abnormal: np.ndarray | None = None  # bool: an infarct or a tumour, which measures no tissue
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,8 @@ class Problem:
     spacing: tuple[float, float, float]
     priors: Priors | None = None
     cerebellum: np.ndarray | None = None  # 3D bool
+    # "FLAIR" and "T2w", like the channels, in which to look for lesions.
+    lesion_contrasts: Mapping[str, np.ndarray] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -47,3 +51,4 @@ class Fit:
     bias: np.ndarray  # 3D float32: the T1w's multiplicative field, positive everywhere
     outliers: np.ndarray  # 3D bool: the voxels left out of the fit
     summary: dict[str, Any]  # fitted parameters and convergence, ready for JSON
+    lesions: np.ndarray | None = None  # 3D bool: the WM lesions, if the model looks for them

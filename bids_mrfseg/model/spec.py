@@ -50,6 +50,8 @@ class Model:
     deep_structures: bool = True
     denoise: bool = True
     common_resolution: bool = True
+    wm_lesions: bool = True
+    bright_outliers: bool = True
     max_iterations: int = 100
     tolerance: float = 2e-3
     random_seed: int = 0
@@ -109,9 +111,18 @@ class Model:
         return _CUSTOM
 
 
+def seeks_lesions(model: Model) -> bool:
+    return model.wm_lesions and model.partial_volume == "mixed"
+
+
 _CUSTOM = "custom"
 # A custom model that was stored before these parts existed does not gain them.
-_LATER_PARTS_OFF: dict[str, Any] = {"bias_detail": 0, "common_resolution": False}
+_LATER_PARTS_OFF: dict[str, Any] = {
+    "bias_detail": 0,
+    "common_resolution": False,
+    "wm_lesions": False,
+    "bright_outliers": False,
+}
 
 # Each published method starts from this, so that none inherits a part of `auto` unasked.
 _PLAIN: dict[str, Any] = _LATER_PARTS_OFF | {

@@ -20,7 +20,7 @@ _CURVE_POINTS = 128
 
 @dataclass(frozen=True)
 class Solution:
-    """One region's fit. The fractions and outliers are packed."""
+    """One region's fit. The fractions, outliers and lesions are packed."""
 
     classes: Classes
     voxels: Voxels
@@ -28,6 +28,7 @@ class Solution:
     fractions: np.ndarray
     outliers: np.ndarray
     summary: dict[str, Any]
+    lesions: np.ndarray | None = None
 
 
 def conclude(

@@ -34,6 +34,7 @@ class Segmentation:
     flags : reasons to doubt the result, from name to message. Empty if there are none.
     verdict : "pass", "review" or "unusable", which follows from the flags.
     model : the model that was run.
+    wm_lesion_mask : 0 or 1; None if the model does not look for WM lesions.
     """
 
     dseg: Nifti1Image
@@ -46,6 +47,7 @@ class Segmentation:
     measures: dict[str, float | None]
     flags: dict[str, str]
     model: Model
+    wm_lesion_mask: Nifti1Image | None = None
 
     @property
     def verdict(self) -> str:
@@ -106,6 +108,7 @@ def segment(
         measures=measures.quality,
         flags={flag.name: flag.message for flag in measures.flags},
         model=settings.model,
+        wm_lesion_mask=made(names.WM_LESIONS) if names.WM_LESIONS in maps else None,
     )
 
 

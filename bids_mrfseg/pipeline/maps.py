@@ -17,6 +17,7 @@ def native_maps(
     inputs: Inputs, brain: Brain, tissues: Tissues
 ) -> dict[str, Callable[[], np.ndarray]]:
     fit = tissues.fit
+    findings = {names.WM_LESIONS: fit.lesions, names.ABNORMAL: brain.abnormal}
     return {
         names.PREPROC: lambda: _shortened(inputs.t1w.data / fit.bias),
         names.BIAS_FIELD: lambda: _shortened(fit.bias.copy()),
@@ -25,6 +26,7 @@ def native_maps(
         names.CEREBELLUM_MASK: lambda: tissues.cerebellum,
         names.CEREBELLUM_DSEG: lambda: fit.labels * tissues.cerebellum,
         names.OUTLIERS: lambda: fit.outliers,
+        **{tail: found.view for tail, found in findings.items() if found is not None},
         names.DSEG: lambda: fit.labels,
     }
 

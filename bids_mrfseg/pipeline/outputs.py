@@ -101,6 +101,11 @@ def _sidecars(
         names.CEREBELLUM_MASK: {"Description": "The cerebellum, less the brainstem", "Type": "ROI"},
         names.CEREBELLUM_DSEG: {"Description": f"Inside the cerebellum: {labels}"},
         names.OUTLIERS: {"Description": "The voxels left out of the fit", "Type": "ROI"},
+        names.WM_LESIONS: {
+            "Description": "The WM lesions found, which count as WM",
+            "Type": "Lesion",
+        },
+        names.ABNORMAL: {"Description": "A large region that is not normal tissue", "Type": "ROI"},
         names.MODULATED_GM: {"Description": f"GM {values}, scaled by the warp's Jacobian"},
         names.DSEG: {
             "Description": labels,

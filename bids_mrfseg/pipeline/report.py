@@ -74,7 +74,8 @@ def finish(
         labels=tissues.fit.labels,
         cerebellum=tissues.cerebellum,
         bias=tissues.fit.bias,
-        outliers=tissues.fit.outliers,
+        wm_lesions=tissues.fit.lesions,
+        abnormal=brain.abnormal,
         template=Volume(carried, coarse.affine),
     )
     _write_report(job, record, images)
@@ -93,13 +94,20 @@ def rebuild_report(job: Job) -> Record:
         write_text(outputs.report, render_scan_report(record, None))
         return record
     scan = read_scan(outputs.image(names.PREPROC))
+
+    def if_written(tail: str) -> np.ndarray | None:
+        path = outputs.image(tail)
+        is_listed = path.relative_to(job.output_dir).as_posix() in record["Outputs"]
+        return read_mask(path, scan, allow_empty=True) if is_listed else None
+
     images = ReportImages(
         preproc=scan.volume,
         mask=read_mask(outputs.image(names.BRAIN_MASK), scan),
         labels=read_labels(outputs.image(names.DSEG), scan).astype(np.uint8),
         cerebellum=read_mask(outputs.image(names.CEREBELLUM_MASK), scan, allow_empty=True),
         bias=read_map(outputs.image(names.BIAS_FIELD)).data,
-        outliers=read_mask(outputs.image(names.OUTLIERS), scan, allow_empty=True),
+        wm_lesions=if_written(names.WM_LESIONS),
+        abnormal=if_written(names.ABNORMAL),
         template=_stored_template(outputs.from_template, _coarse_grid(scan.volume)),
     )
     _write_report(job, record, images)

@@ -15,10 +15,11 @@ from bids_mrfseg.flags import Flag
 from bids_mrfseg.images import Scan, Source, read_mask, read_scan
 from bids_mrfseg.kernels import in_parallel
 from bids_mrfseg.measures.damage.survey import survey_damage
-from bids_mrfseg.measures.quality import assess
+from bids_mrfseg.measures.quality import THICK_SLICE_MM, assess
 from bids_mrfseg.measures.volumes import VolumeRow, measure_volumes
 from bids_mrfseg.model.engine import fit
 from bids_mrfseg.model.problem import Fit, Problem
+from bids_mrfseg.model.spec import Model, seeks_lesions
 from bids_mrfseg.pipeline.job import Settings
 from bids_mrfseg.registration.channels import align_channel
 from bids_mrfseg.registration.register import Registration, register
@@ -27,6 +28,7 @@ from bids_mrfseg.volume import Volume
 
 # Fractions are multiples of 1/1024: exact in float32, so they sum to 1, and small when compressed.
 _FRACTION_STEPS = 1024
+_THICKER = 1.5
 
 
 @dataclass(frozen=True)
@@ -118,16 +120,33 @@ def segment_tissues(settings: Settings, inputs: Inputs, brain: Brain, regions: R
         inputs.channels,
     )
     flags = tuple(flag for channel in aligned for flag in channel.flags)
+    further = {name: channel.data for name, channel in zip(inputs.channels, aligned, strict=True)}
     problem = Problem(
-        (t1w.data, *(channel.data for channel in aligned)),
+        (t1w.data, *(further[name] for name in tissue_channels(settings.model, inputs))),
         mask,
         t1w.spacing,
-        tissue_priors(brain.registration, t1w, mask, brain.not_brain),
+        tissue_priors(brain.registration, t1w, mask, brain.not_brain, brain.abnormal),
         cerebellum & mask,
+        further,
     )
     library = read_library(Path(settings.model.library)) if settings.model.library else None
     found = fit(problem, settings.model, library)
     return Tissues(replace(found, fractions=_rounded(found.fractions)), mask, cerebellum, flags)
+
+
+def tissue_channels(model: Model, inputs: Inputs) -> list[str]:
+    """The further channels that join the mixture. The others only show lesions.
+
+    A FLAIR hardly tells GM from WM, and a T2w in thick slices would blur the T1w's cortex.
+    """
+    if not seeks_lesions(model):
+        return list(inputs.channels)
+    coarsest = max(_THICKER * max(inputs.t1w.spacing), THICK_SLICE_MM)
+    return [
+        name
+        for name, channel in inputs.channels.items()
+        if name != "FLAIR" and (name != "T2w" or max(channel.spacing) < coarsest)
+    ]
 
 
 def measure(inputs: Inputs, brain: Brain, regions: Regions, tissues: Tissues) -> Measures:
@@ -138,6 +157,7 @@ def measure(inputs: Inputs, brain: Brain, regions: Regions, tissues: Tissues) ->
         inputs.t1w.voxel_ml,
         brain.intracranial_ml,
         inputs.lesion,
+        tissues.fit.lesions,
     )
     quality = assess(inputs.t1w, tissues.fit, tissues.mask, regions.labels, volumes)
     damage = survey_damage(inputs.t1w, tissues.fit, brain.registration, inputs.lesion)

@@ -9,7 +9,7 @@ from bids_mrfseg.images.filters import every, lattice, smooth
 from bids_mrfseg.images.interpolation import pull, regrid
 from bids_mrfseg.registration.atlas import Atlas
 from bids_mrfseg.registration.register import Registration
-from bids_mrfseg.registration.template import brain_grid
+from bids_mrfseg.registration.template import Grid, brain_grid
 from bids_mrfseg.registration.warp import FIELD_SPACING, jacobian_determinant
 from bids_mrfseg.volume import Volume, bounding_box
 
@@ -42,9 +42,24 @@ def template_on_grid(
     array: np.ndarray, registration: Registration, like: Volume, *, outside: float | None = None
 ) -> np.ndarray:
     """A template map, or a stack of them, at every voxel of a grid in the scan's space."""
+    return grid_to_scan(Volume(array, Atlas.affine), registration, like, outside=outside)
+
+
+def grid_to_scan(
+    source: Volume, registration: Registration, like: Volume, *, outside: float | None = None
+) -> np.ndarray:
+    """The same, for a map on any grid in the template's space."""
     affine = np.linalg.solve(registration.matrix, like.affine)
-    to_voxels = np.linalg.inv(Atlas.affine)
-    return _through(array, to_voxels, registration.inverse, affine, like.data.shape, outside)
+    to_voxels = np.linalg.inv(source.affine)
+    return _through(source.data, to_voxels, registration.inverse, affine, like.data.shape, outside)
+
+
+def scan_on_grid(
+    source: Volume, registration: Registration, grid: Grid, *, outside: float = 0
+) -> np.ndarray:
+    """A map of the scan at every voxel of a grid in the template's space."""
+    to_voxels = np.linalg.solve(source.affine, registration.matrix)
+    return _through(source.data, to_voxels, registration.field, grid.affine, grid.shape, outside)
 
 
 def box_in_scan(
@@ -71,7 +86,7 @@ def to_template(
     source = (
         smooth(array, np.where(stride > 1.5, 0.35 * stride, 0)) if stride.max() > 1.5 else array
     )
-    data = _through(source, to_voxels, registration.field, Atlas.affine, Atlas.shape, outside=0)
+    data = scan_on_grid(Volume(source, t1w.affine), registration, Grid(Atlas.shape, Atlas.affine))
     if modulate:
         growth = jacobian_determinant(registration.field).clip(0)
         growth *= abs(np.linalg.det(registration.matrix))

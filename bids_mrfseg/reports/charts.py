@@ -9,6 +9,7 @@ from scipy import ndimage
 
 WIDTH, HEIGHT = 400, 170
 _BARS, _BINS_PER_BAR = 64, 32
+_FEWEST_ITERATIONS = 3  # two make no curve
 
 
 @dataclass(frozen=True)
@@ -82,7 +83,7 @@ def convergence_chart(summary: dict[str, Any]) -> Chart | None:
         moved = np.flatnonzero(np.isfinite(change) & (change > 0))
         if moved.size:
             lines.append((label, f"{style} dotted", moved + 1, np.log10(change[moved])))
-    if not lines:
+    if all(len(line[2]) < _FEWEST_ITERATIONS for line in lines):
         return None
     steps, logs = (np.concatenate([line[part] for line in lines]) for part in (2, 3))
     x = _Axis(0, steps.max() + 1, 0, WIDTH)

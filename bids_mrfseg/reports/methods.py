@@ -106,8 +106,8 @@ def _anatomy(record: Fields) -> Iterator[str]:
         yield "A supplied lesion mask was left out of the registration, the fit and the tissues."
     if channels := [name for name in record["Channels"]["Used"] if name != "T1w"]:
         yield (
-            f"The fit also used the {' and '.join(channels)}, registered rigidly to the T1w by "
-            "mutual information."
+            f"The {' and '.join(channels)} {'was' if len(channels) == 1 else 'were'} also used, "
+            "registered rigidly to the T1w by mutual information."
         )
 
 
@@ -185,6 +185,13 @@ def _results(model: Fields, record: Fields) -> Iterator[str]:
             "walls of the ventricles were taken to hold WM and CSF."
         )
     if record["Fit"]["Values"] == "fractions":
+        if model.get("wm_lesions"):
+            yield (
+                "WM lesions were found as outliers from the tissues expected at their place "
+                "(after Van Leemput et al. 2001), and counted as WM."
+            )
+        if model.get("bright_outliers"):
+            yield "Bright vessels, dura, choroid plexus and fat were counted as CSF."
         yield (
             "Voxels that hold two tissues had mixed classes of their own, and volumes are sums "
             "of the partial-volume fractions."

@@ -1,9 +1,9 @@
 """The pictures of a scan's report: stacks of slices, with each overlay as a layer of its own."""
 
 import io
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from PIL import Image
@@ -25,6 +25,8 @@ from bids_mrfseg.volume import Volume
 
 WIDTH = 208
 OUTLINE_ZOOM = 2  # Outlines are drawn finer than the scan, so that they hide little of it.
+_APART_MM = 12
+_FINDINGS = {"found": palette.WM_LESION, "bright": palette.BRIGHT, "abnormal": palette.ABNORMAL}
 
 
 @dataclass(frozen=True)
@@ -36,8 +38,9 @@ class ReportImages:
     labels: np.ndarray
     cerebellum: np.ndarray
     bias: np.ndarray
-    outliers: np.ndarray
     template: Volume | None  # the atlas's T1w carried onto the scan, on any grid
+    wm_lesions: np.ndarray | None = None
+    abnormal: np.ndarray | None = None
 
     @cached_property
     def intensities(self) -> np.ndarray:
@@ -48,6 +51,22 @@ class ReportImages:
     @cached_property
     def white(self) -> float:
         return white_level(self.intensities)
+
+    @cached_property
+    def bright(self) -> np.ndarray:
+        """What counts as CSF though it is nearer to WM than to GM in brightness."""
+        grey, white = (
+            self.preproc.data[::2, ::2, ::2][self.labels[::2, ::2, ::2] == tissue.value]
+            for tissue in (Tissue.GM, Tissue.WM)
+        )
+        limit = (np.median(grey) + np.median(white)) / 2 if grey.size and white.size else np.inf
+        return (self.labels == Tissue.CSF.value) & (self.preproc.data > limit)
+
+    @cached_property
+    def findings(self) -> dict[str, np.ndarray]:
+        """The true outliers, by layer."""
+        masks = {"found": self.wm_lesions, "bright": self.bright, "abnormal": self.abnormal}
+        return {name: mask for name, mask in masks.items() if mask is not None and mask.any()}
 
     def frame(self, width: int, margin_mm: float) -> Frame:
         brain = self.mask if self.mask.any() else np.ones_like(self.mask)
@@ -73,11 +92,13 @@ class Stack:
 class Pictures:
     brain: list[Stack]
     cerebellum: list[Stack]  # empty if none was found
-    checks: list[Stack]  # two slices a plane, with the atlas, the bias and the rejected voxels
+    checks: list[Stack]  # two slices a plane, with the atlas and the bias
+    findings: list[Stack]  # the two slices of each plane that hold most of them; empty if none
     bias_limit: float  # the colours run from 1 / bias_limit to bias_limit
 
 
 Layers = Callable[[ReportImages, Frame, Plane, Sequence[int]], dict[str, str]]
+Choice = Callable[[Plane], list[int]]  # of slices
 
 
 def draw_pictures(images: ReportImages, slices: int) -> Pictures:
@@ -87,20 +108,35 @@ def draw_pictures(images: ReportImages, slices: int) -> Pictures:
     if images.cerebellum.any():
         close = Frame.round(images.cerebellum, images.preproc, WIDTH, margin_mm=8)
         shares = np.linspace(0.1, 0.9, slices // 2)
-        cerebellum = _stacks("cerebellum", images, close, shares.tolist(), _outlines)
+        cerebellum = _stacks("cerebellum", images, close, _at(close, shares), _outlines)
+    most = partial(_fullest, images)
     return Pictures(
-        _stacks("brain", images, head, np.linspace(0.02, 0.98, slices).tolist(), _outlines),
+        _stacks("brain", images, head, _at(head, np.linspace(0.02, 0.98, slices)), _outlines),
         cerebellum,
-        _stacks("checks", images, head, [0.35, 0.6], _checks),
+        _stacks("checks", images, head, _at(head, [0.35, 0.6]), _checks),
+        _stacks("findings", images, head, most, _findings) if images.findings else [],
         _bias_limit(images),
     )
 
 
+def _at(frame: Frame, shares: Iterable[float]) -> Choice:
+    return lambda plane: [frame.index_at(plane, share) for share in shares]
+
+
+def _fullest(images: ReportImages, plane: Plane) -> list[int]:
+    others = tuple(axis for axis in range(3) if axis != plane.axis)
+    counts = np.sum([np.count_nonzero(m, axis=others) for m in images.findings.values()], axis=0)
+    first = int(counts.argmax())
+    near = np.abs(np.arange(len(counts)) - first) * images.preproc.spacing[plane.axis] < _APART_MM
+    counts[near] = 0
+    return [first, int(counts.argmax())] if counts.any() else [first]
+
+
 def _stacks(
-    name: str, images: ReportImages, frame: Frame, shares: Sequence[float], layers: Layers
+    name: str, images: ReportImages, frame: Frame, choice: Choice, layers: Layers
 ) -> list[Stack]:
     def stack(plane: Plane) -> Stack:
-        indices = sorted({frame.index_at(plane, share) for share in shares})
+        indices = sorted(set(choice(plane)))
         centres = np.tile([(s.start + s.stop - 1) / 2 for s in frame.box] + [1], (len(indices), 1))
         centres[:, plane.axis] = indices
         positions = [round(mm) for mm in centres @ images.preproc.affine[plane.axis]]
@@ -131,19 +167,25 @@ def _outlines(
     if lesion.any():
         filled = np.vstack([frame.fill(section, plane, OUTLINE_ZOOM) for section in lesion])
         layers["lesion"] = _overlay(filled, palette.LESION)
+    found = _findings(images, frame, plane, indices)
+    return layers | {name: layer for name, layer in found.items() if name != "bright"}
+
+
+def _findings(
+    images: ReportImages, frame: Frame, plane: Plane, indices: Sequence[int]
+) -> dict[str, str]:
+    layers = {}
+    for name, mask in images.findings.items():
+        draw = frame.outline if name == "abnormal" else frame.fill
+        pixels = np.vstack([draw(cut(mask, plane, i), plane, OUTLINE_ZOOM) for i in indices])
+        layers[name] = _overlay(pixels, _FINDINGS[name])
     return layers
 
 
 def _checks(
     images: ReportImages, frame: Frame, plane: Plane, indices: Sequence[int]
 ) -> dict[str, str]:
-    def filled(array: np.ndarray) -> list[np.ndarray]:
-        return [frame.fill(cut(array, plane, i), plane, OUTLINE_ZOOM) for i in indices]
-
-    layers = {
-        "bias": _photo([_bias_colours(images, frame, plane, i) for i in indices]),
-        "rejected": _overlay(np.vstack(filled(images.outliers)), palette.REJECTED),
-    }
+    layers = {"bias": _photo([_bias_colours(images, frame, plane, i) for i in indices])}
     if images.template is not None:
         atlas = np.stack([cut_on_grid(images.template, images.preproc, plane, i) for i in indices])
         white = white_level(atlas[np.stack([cut(images.mask, plane, i) for i in indices])])

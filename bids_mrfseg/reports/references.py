@@ -14,6 +14,9 @@ REFERENCES = {
     "Van Leemput et al. 1999": "Van Leemput K, Maes F, Vandermeulen D, Suetens P (1999). Automated "
     "model-based tissue classification of MR images of the brain. IEEE Transactions on Medical "
     "Imaging 18, 897–908.",
+    "Van Leemput et al. 2001": "Van Leemput K, Maes F, Vandermeulen D, Colchester A, Suetens P "
+    "(2001). Automated segmentation of multiple sclerosis lesions by model outlier detection. IEEE "
+    "Transactions on Medical Imaging 20, 677–688.",
     "Woods 2011": "Woods K (2011). Tissue segmentation of the cerebellum from MR images. MSc "
     "thesis, University of Cape Town.",
 }

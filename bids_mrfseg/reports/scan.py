@@ -4,7 +4,7 @@ from typing import Any
 
 from bids_mrfseg.measures.catalogue import QC_MEASURES
 from bids_mrfseg.measures.verdict import flags_of, reasons, verdict_of
-from bids_mrfseg.measures.volumes import INTRACRANIAL, LESION, REGIONS, has_skull
+from bids_mrfseg.measures.volumes import INTRACRANIAL, LESION, REGIONS, WM_LESION, has_skull
 from bids_mrfseg.reports import charts
 from bids_mrfseg.reports.methods import describe_methods
 from bids_mrfseg.reports.page import render_page
@@ -38,6 +38,7 @@ def _results(record: dict[str, Any], images: ReportImages | None) -> dict[str, A
         "volumes": volumes,
         "intracranial": volumes.get(INTRACRANIAL),
         "lesion": volumes.get(LESION),
+        "wm_lesion": volumes.get(WM_LESION),
         "measures": QC_MEASURES,
         "mixture": charts.mixture_chart(record["Fit"], images.intensities if images else None),
         "convergence": charts.convergence_chart(record["Fit"]),

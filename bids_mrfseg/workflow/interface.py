@@ -38,6 +38,7 @@ class _Outputs(TraitedSpec):
     cerebellum_mask = File(exists=True)
     preproc = File(exists=True, desc="the input divided by the bias field")
     bias_field = File(exists=True)
+    wm_lesion_mask = File(exists=True, desc="where the model looks for WM lesions")
     volumes = traits.Dict(desc="millilitres by (region, tissue)")
     flags = traits.Dict(desc="reasons to doubt the result, from name to message")
     verdict = traits.Str(desc="pass, review or unusable")
@@ -69,6 +70,8 @@ class MRFSegment(SimpleInterface):
         }
         for tissue, tail in names.PROBSEG.items():
             images[f"{tissue.name.lower()}_probseg"] = (tail, result.probseg[tissue.name])
+        if result.wm_lesion_mask is not None:
+            images["wm_lesion_mask"] = (names.WM_LESIONS, result.wm_lesion_mask)
         outputs = names.ScanOutputs(Path(runtime.cwd), "", single_image(Path(inputs.in_file)).stem)
         for output, (tail, image) in images.items():
             write_image(image, outputs.image(tail))

@@ -38,6 +38,8 @@ def survey_damage(
         zones &= ~lesion[box]
     corrected = Volume(scan.data / fit.bias[box], scan.affine)
     core = deep_white(labels == Tissue.WM.value, scan.spacing) & zones[_WHITE]
+    if fit.lesions is not None:
+        core &= ~dilate(fit.lesions[box], scan.spacing, _INSIDE_MM)
 
     # Wrong values also look like wrong slices, and either looks like motion or enhancement.
     flags = (

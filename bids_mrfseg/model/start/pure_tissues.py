@@ -54,6 +54,8 @@ def _eligible(problem: Problem, model: Model, tissues: tuple[Tissue, ...]) -> np
     for row, tissue in zip(eligible, tissues, strict=True):
         if model.atlas_weight and tissue != Tissue.CSF:
             row[:] = problem.priors.tissues[tissue.row] > 0.5
+    if problem.priors.abnormal is not None:
+        eligible[:, problem.priors.abnormal] = False
     for structure in problem.priors.structures if model.deep_structures else ():
         eligible[:, structure.voxels] = False
     return eligible

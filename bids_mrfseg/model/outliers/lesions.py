@@ -1,0 +1,111 @@
+"""WM lesions: outliers where WM is expected (after Van Leemput et al. 2001).
+
+In a T1w a lesion looks like cortex, and no atlas knows where each sulcus ends. But cortex is joined
+to the brain's surface by a path as dark as itself, and a lesion is a hollow in the WM. So the image
+is flooded, and drains wherever GM may be. In a FLAIR a lesion is brighter than any tissue.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from bids_mrfseg.images.filters import connected_to, dilate, smooth
+from bids_mrfseg.images.flooding import water_level
+from bids_mrfseg.model.outliers.scene import Contrast, Level, Scene
+
+# Depths are in whiteness: 1 is from WM down to GM.
+_CORE_DEPTH, _EDGE_DEPTH = 0.5, 0.3
+# Noise raises the passes by which cortex drains. For WM's spread, the smoothing in mm against it.
+_NOISES, _SMOOTHINGS_MM = (0.05, 0.08, 0.2), (0, 0.7, 1.5)
+_SURE_WM = 0.75  # beyond this probability, each step of a sulcus counts against it
+_FADING = 0.4  # in each mm, so cortex may reach 2.5 mm into the surest WM
+_LONGEST_STEP_MM = 1.0  # to the next slice, however far: a sulcus may begin in it
+_THICK_MM = 3.0  # thicker slices place the atlas less well, in proportion
+_LEAST_WM = 0.3
+_WALL_MM = 2.0  # of a ventricle, which blur makes as grey as a lesion
+_FLUID = 0.6  # of the way from GM to CSF
+_LEAST_CORE_ML = 0.01
+_MOST_ON_CORTEX = 0.3  # of a lesion's surface
+_RIM_MM = 2.0
+
+_CORE_OVER_GM, _EDGE_OVER_GM, _EDGE_OVER_WM = 2.5, 1.0, 2.5  # in a FLAIR, in that tissue's spreads
+_FLAIR_CORE_WM, _FLAIR_EDGE_WM = 0.6, 0.05
+_FLAIR_REACH_MM = 3.0
+
+
+@dataclass(frozen=True)
+class Lesions:
+    mask: np.ndarray
+    shade: np.ndarray  # the whiteness that their blur took from the voxels round them
+
+
+def find_lesions(scene: Scene, flair: Contrast | None, t2w: Contrast | None) -> Lesions:
+    whiteness = _quiet(scene).clip(0, 1)
+    fluid = _fluid_spaces(scene)
+    wall = dilate(fluid, scene.spacing, _WALL_MM)
+    depth = shade = _depth(scene, whiteness)
+    if t2w and t2w.gm.middle > t2w.wm.middle:
+        own = ((t2w.gm.middle - t2w.image) / (t2w.gm.middle - t2w.wm.middle)).clip(0, 1)
+        depth = _depth(scene, np.where(t2w.known, (whiteness + own) / 2, whiteness))
+
+    possible = (scene.wm > _LEAST_WM) & ~fluid
+    core = (depth > _CORE_DEPTH) & possible & ~wall
+    near = dilate(core, scene.spacing, _WALL_MM)
+    mask = _with_cores((depth > _EDGE_DEPTH) & possible & (near | ~wall), core, scene)
+    mask = _without_sulci(mask, (whiteness < 0.5) & ~mask & ~wall & ~scene.nuclei)
+    if flair:
+        bright = _bright_in_flair(scene, flair)
+        # The T1w adds the edges that a thick FLAIR blurs, and the cores that are as dark as CSF.
+        mask = bright | (mask & (~flair.known | dilate(bright, scene.spacing, _RIM_MM)))
+    return Lesions(mask, shade * (dilate(mask, scene.spacing, _RIM_MM) & ~wall))
+
+
+def _quiet(scene: Scene) -> np.ndarray:
+    if not scene.plain_wm.any():
+        return scene.whiteness
+    grain = scene.whiteness - smooth(scene.whiteness, 1 / scene.spacing)
+    sigma = np.interp(Level.of(grain[scene.plain_wm]).spread, _NOISES, _SMOOTHINGS_MM)
+    return smooth(scene.whiteness, sigma / scene.spacing) if sigma else scene.whiteness
+
+
+def _depth(scene: Scene, whiteness: np.ndarray) -> np.ndarray:
+    """How much darker each voxel is than any cortex or nucleus that could reach it."""
+    fading = _FADING * min(_THICK_MM / scene.spacing.max(), 1)
+    slope = ((scene.wm - _SURE_WM) / (1 - _SURE_WM)).clip(0, 1)
+    slope[scene.by_ventricles & (scene.gm < 0.5)] = 1
+    # The dentate nucleus and the brainstem's own are hollows too.
+    outlets = scene.nuclei | scene.hindbrain | ((scene.wm < 0.4) & ~scene.by_ventricles)
+    steps = np.minimum(scene.spacing, _LONGEST_STEP_MM)
+    return water_level(whiteness, outlets, fading * slope, steps) - whiteness
+
+
+def _fluid_spaces(scene: Scene) -> np.ndarray:
+    """The ventricles, however wide, and any cavity."""
+    fluid = scene.mask & (scene.whiteness < _FLUID * scene.fluid)
+    ventricles = scene.by_ventricles & (scene.gm + scene.wm < 0.3)
+    return connected_to(fluid, ventricles | scene.abnormal)
+
+
+def _without_sulci(mask: np.ndarray, cortex: np.ndarray) -> np.ndarray:
+    """The floor of a sulcus that is deeper than the atlas's borders on much cortex."""
+    pieces, count = ndimage.label(mask)
+    places, faces, on_cortex = np.flatnonzero(mask), np.zeros(count + 1), np.zeros(count + 1)
+    own = pieces.ravel()[places]
+    for step in (sign * stride for stride in mask.strides for sign in (-1, 1)):
+        faces += np.bincount(own, ~mask.ravel()[places + step], count + 1)
+        on_cortex += np.bincount(own, cortex.ravel()[places + step], count + 1)
+    return (on_cortex < _MOST_ON_CORTEX * faces)[pieces]
+
+
+def _bright_in_flair(scene: Scene, flair: Contrast) -> np.ndarray:
+    gm, wm = Level(max(flair.gm.middle, flair.wm.middle), flair.gm.spread), flair.wm
+    expected = smooth(scene.wm, 1 / scene.spacing) * flair.known
+    core = (flair.image > gm.above(_CORE_OVER_GM)) & (expected > _FLAIR_CORE_WM) & ~scene.nuclei
+    extent = flair.image > max(gm.above(_EDGE_OVER_GM), wm.above(_EDGE_OVER_WM))
+    extent &= (expected > _FLAIR_EDGE_WM) | (scene.by_ventricles & flair.known)
+    return _with_cores(extent & dilate(core, scene.spacing, _FLAIR_REACH_MM), core, scene)
+
+
+def _with_cores(extent: np.ndarray, core: np.ndarray, scene: Scene) -> np.ndarray:
+    return connected_to(extent, core, more_than=_LEAST_CORE_ML / scene.voxel_ml)

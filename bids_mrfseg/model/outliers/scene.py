@@ -1,0 +1,83 @@
+"""A corrected scan beside what the atlas expects of it: where true outliers are looked for."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bids_mrfseg.images.filters import smooth
+
+_FEWEST_VOXELS = 100
+_BIAS_MM = 12.0
+_MOST_DEVIATION = 0.15  # from its tissue's level, of a voxel that measures a channel's bias
+_SMOOTHING_MM = 0.5
+
+
+@dataclass(frozen=True)
+class Scene:
+    """3D arrays of one shape, which are 0 outside the mask."""
+
+    mask: np.ndarray
+    spacing: np.ndarray
+    whiteness: np.ndarray  # the T1w on a scale from 0 in GM to 1 in WM
+    fluid: float  # the whiteness of CSF
+    black: float  # and that of no signal
+    gm: np.ndarray  # the atlas's probabilities
+    wm: np.ndarray
+    nuclei: np.ndarray  # bool: the deep grey structures
+    hindbrain: np.ndarray  # bool: the cerebellum and the brainstem
+    by_ventricles: np.ndarray  # bool: in or beside them, and clear of any GM
+    abnormal: np.ndarray  # bool: a large abnormal region
+
+    @property
+    def voxel_ml(self) -> float:
+        return float(self.spacing.prod()) / 1000
+
+    @cached_property
+    def plain_wm(self) -> np.ndarray:
+        return (self.wm > 0.6) & (self.whiteness > 0.7)
+
+    @cached_property
+    def plain_gm(self) -> np.ndarray:
+        return (self.gm > 0.6) & (np.abs(self.whiteness) < 0.3)
+
+
+@dataclass(frozen=True)
+class Level:
+    middle: float
+    spread: float  # a standard deviation, from the MAD
+
+    @classmethod
+    def of(cls, values: np.ndarray) -> "Level":
+        few = values[:: len(values) // 100_000 + 1]
+        middle = float(np.median(few))
+        return cls(middle, 1.4826 * float(np.median(np.abs(few - middle))))
+
+    def above(self, spreads: float) -> float:
+        return self.middle + spreads * self.spread
+
+
+@dataclass(frozen=True)
+class Contrast:
+    """A FLAIR or a T2w without its bias, and its tissues' levels."""
+
+    image: np.ndarray
+    known: np.ndarray
+    gm: Level
+    wm: Level
+
+
+def level_contrast(scene: Scene, image: np.ndarray) -> Contrast | None:
+    """`image` is NaN where it has no data. None if too little of it is in the brain."""
+    known, image = np.isfinite(image) & scene.mask, np.nan_to_num(image)
+    white, grey = (part & known & (image > 0) for part in (scene.plain_wm, scene.plain_gm))
+    if min(np.count_nonzero(white), np.count_nonzero(grey)) < _FEWEST_VOXELS:
+        return None
+    wm, gm = (np.float32(np.median(image[part])) for part in (white, grey))
+    ratio, used = image / np.where(white, wm, gm), white | grey
+    for _ in range(2):  # the second time without the lesions
+        total, weight = smooth(np.stack([ratio * used, used]), _BIAS_MM / scene.spacing)
+        bias = (total + np.float32(1e-4)) / (weight + np.float32(1e-4))
+        used = (white | grey) & (np.abs(ratio / bias - 1) < _MOST_DEVIATION)
+    image = smooth(image / bias, _SMOOTHING_MM / scene.spacing)
+    return Contrast(image, known, Level.of(image[grey]), Level.of(image[white]))
