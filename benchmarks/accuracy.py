@@ -89,7 +89,7 @@ class Scorer:
 
     def _problem(self) -> Problem:
         t1w, (brain, cerebellum) = self.case.t1w, self._anatomy()
-        priors = tissue_priors(brain.registration, t1w, brain.mask, brain.not_brain)
+        priors = tissue_priors(brain.registration, t1w, brain.mask, brain.not_brain, brain.abnormal)
         return Problem((t1w.data,), brain.mask, t1w.spacing, priors, cerebellum)
 
 

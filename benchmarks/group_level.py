@@ -17,7 +17,8 @@ from typing import Any
 import numpy as np
 
 from bids_mrfseg._version import __version__
-from bids_mrfseg.dataset.derivatives import ScanOutputs, describe_dataset
+from bids_mrfseg.anatomy.structures.names import NAMES
+from bids_mrfseg.dataset.derivatives import STRUCTURES, ScanOutputs, describe_dataset
 from bids_mrfseg.dataset.records import FORMAT_VERSION, Record
 from bids_mrfseg.demo.heads import synthetic_head
 from bids_mrfseg.group.level import ExpectedScan
@@ -59,6 +60,7 @@ def generated_record(
     ml |= {"cerebellum": cerebellum, "brain": np.sum(list(ml.values()), axis=0)}
     volumes = [(region, *pair) for region in ml for pair in zip(_TISSUES, ml[region], strict=True)]
     volumes.append(("intracranial", "total", ml["brain"].sum()))
+    parts = (size * 8 * random.lognormal(0, 0.08, len(NAMES))).round(4)
     grid = np.linspace(0, 260, 128)
     curves = {
         name: np.round(np.exp(-0.5 * ((grid - mean) / 15) ** 2) / 113, 8).tolist()
@@ -82,6 +84,7 @@ def generated_record(
             {"region": region, "tissue": tissue, "volume_ml": round(float(volume), 3)}
             for region, tissue, volume in volumes
         ],
+        "Labels": {STRUCTURES: {"Volumes": dict(zip(NAMES.values(), parts.tolist(), strict=True))}},
         "Measures": {k: round(v * random.uniform(0.9, 1.1), 3) for k, v in _TYPICAL_QC.items()},
         "Flags": [],
         "Fit": {
@@ -103,8 +106,8 @@ def generated_record(
 
 def synthetic_images(spacing: float) -> ReportImages:
     head = synthetic_head(spacing, bias=0)
-    even, none = np.ones_like(head.t1w.data), np.zeros_like(head.mask)
-    return ReportImages(head.t1w, head.mask, head.labels, head.cerebellum, even, none, head.t1w)
+    even = np.ones_like(head.t1w.data)
+    return ReportImages(head.t1w, head.mask, head.labels, head.cerebellum, even, head.t1w)
 
 
 def store(output_dir: Path, record: Record, thumbnail: bytes) -> None:

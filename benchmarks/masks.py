@@ -36,7 +36,7 @@ def find_masks(t1w: Volume, given: np.ndarray | None) -> tuple[Brain, np.ndarray
 
 
 def segment(t1w: Volume, brain: Brain, cerebellum: np.ndarray) -> np.ndarray:
-    priors = tissue_priors(brain.registration, t1w, brain.mask, brain.not_brain)
+    priors = tissue_priors(brain.registration, t1w, brain.mask, brain.not_brain, brain.abnormal)
     return fit(Problem((t1w.data,), brain.mask, t1w.spacing, priors, cerebellum), Model()).labels
 
 

@@ -210,3 +210,9 @@ def _cell(value: Any) -> str:
     if text.startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(text):
         return f"'{text}"
     return text
+
+
+def some_of(names: Sequence[str]) -> str:
+    """The first few of a list, for a message."""
+    rest = f" and {len(names) - 3:,} more" if len(names) > 3 else ""
+    return ", ".join(names[:3]) + rest

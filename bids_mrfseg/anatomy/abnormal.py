@@ -54,7 +54,8 @@ def suspect_region(tissues: Volume, registration: Registration, like: Volume) ->
 
 def abnormal_region(tissues: Volume, registration: Registration, like: Volume) -> np.ndarray | None:
     """The region, by a warp that was kept from it; None if it proves too small."""
-    region = _large(_oddness(tissues, registration) > _ODD, _LEAST_ML)
+    oddness = _oddness(tissues, registration)
+    region = connected_to(oddness > _SUSPECT, _large(oddness > _ODD, _LEAST_ML))
     return _in_scan(region, registration, like) if region.any() else None
 
 

@@ -43,6 +43,7 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="SPACE",
         help="also write the tissue maps in MNI152NLin2009cSym",
     )
+    options.add_atlas_option(group)
     options.add_force_option(group)
     group.add_argument(
         "--reports-only", action="store_true", help="rebuild the reports from the derivatives"

@@ -42,6 +42,7 @@ def _participant(arguments: argparse.Namespace) -> int:
 
 def _run_found(found: Found, selection: Selection, arguments: argparse.Namespace) -> int:
     from bids_mrfseg.cli.runs import list_jobs, run_jobs
+    from bids_mrfseg.dataset.atlases import read_atlases
     from bids_mrfseg.pipeline.job import Job, Settings
     from bids_mrfseg.pipeline.lifecycle import Failure, Outcome
     from bids_mrfseg.pipeline.models import choose_model
@@ -52,9 +53,10 @@ def _run_found(found: Found, selection: Selection, arguments: argparse.Namespace
         arguments.skull_strip,
         tuple(sorted(set(arguments.output_spaces or ()))),
     )
-    output_dir = arguments.output_dir
+    output_dir, atlases = arguments.output_dir, read_atlases(arguments.atlas or ())
     jobs = [
-        Job(scan, settings, output_dir, arguments.command, arguments.force) for scan in found.scans
+        Job(scan, settings, output_dir, arguments.command, arguments.force, atlases=atlases)
+        for scan in found.scans
     ]
     refused = [
         Outcome(stem, Failure(str(error), "select", error.exit_code))

@@ -59,6 +59,17 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_atlas_option(group: Any) -> None:
+    group.add_argument(
+        "--atlas",
+        nargs="+",
+        action="extend",
+        type=path,
+        metavar="FILE",
+        help="also measure this label image in MNI152NLin2009cSym; a TSV beside it has the names",
+    )
+
+
 def add_force_option(group: Any) -> None:
     group.add_argument("--force", action="store_true", help="redo finished scans, replacing them")
 

@@ -35,14 +35,19 @@ def run_jobs(
     with Progress(len(jobs) + len(refused)) as progress:
         for outcome in refused:
             progress.ended(outcome)
-        waiting = []
+        waiting: dict[str, list[Job]] = {"complete_scan": [], "report_scan": [], "segment_scan": []}
         for job in jobs:
-            if not reports_only and (settled := check(job)):
-                progress.ended(settled)
+            if reports_only:
+                waiting["report_scan"].append(job)
+            elif not (settled := check(job)):
+                waiting["segment_scan"].append(job)
+            elif settled.is_lacking:
+                waiting["complete_scan"].append(job)
             else:
-                waiting.append(job)
-        if waiting and not (stop_on_failure and exit_code(progress.outcomes)):
-            _run(waiting, arguments, progress, plugin, reports_only, stop_on_failure)
+                progress.ended(settled)
+        for task, own in waiting.items():
+            if own and not (stop_on_failure and exit_code(progress.outcomes)):
+                _run(task, own, arguments, progress, plugin, stop_on_failure)
     _summarise(jobs, progress)
     return exit_code(progress.outcomes)
 
@@ -53,7 +58,8 @@ def list_jobs(jobs: Sequence[Job], refused: Sequence[Outcome]) -> int:
     for job in jobs:
         outcome = check(job) or Outcome(job.scan.stem)
         outcomes.append(outcome)
-        action = "refuse" if outcome.failure else "skip" if outcome.skipped else "run"
+        is_done = outcome.skipped and not outcome.is_lacking
+        action = "refuse" if outcome.failure else "skip" if is_done else "run"
         print(action, job.scan.stem, *job.scan.by_role.values(), sep="\t")
         for name in job.settings.channels:
             if name not in job.scan.channels:
@@ -73,11 +79,11 @@ def exit_code(outcomes: Sequence[Outcome]) -> int:
 
 
 def _run(
+    task: str,
     jobs: list[Job],
     arguments: argparse.Namespace,
     progress: Progress,
     plugin: "Plugin | None",
-    reports_only: bool,
     stop_on_failure: bool,
 ) -> None:
     preload()
@@ -86,15 +92,21 @@ def _run(
     from bids_mrfseg.workflow.plugin import run_with_plugin
 
     with _work_dir(arguments.work_dir) as work_dir:
-        if plugin and not plugin.is_local and not reports_only:
+        if plugin and not plugin.is_local and task == "segment_scan":
             threads = min(filter(None, (arguments.omp_nthreads, arguments.nprocs)), default=1)
             run_with_plugin(
                 jobs, plugin, threads, work_dir, progress, stop_on_failure=stop_on_failure
             )
             return
-        task = worker.report_scan if reports_only else worker.segment_scan
         resources = _resources(arguments, plugin)
-        run_locally(jobs, resources, work_dir, progress, stop_on_failure=stop_on_failure, task=task)
+        run_locally(
+            jobs,
+            resources,
+            work_dir,
+            progress,
+            stop_on_failure=stop_on_failure,
+            task=getattr(worker, task),
+        )
 
 
 def _resources(arguments: argparse.Namespace, plugin: "Plugin | None") -> Resources:

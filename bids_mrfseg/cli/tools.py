@@ -37,6 +37,7 @@ def build_parser() -> argparse.ArgumentParser:
     add_path(segment, "images", nargs="+", metavar="IMAGE", help="a T1w, with or without its skull")
     add_path(segment, "-o", "--output-dir", required=True, metavar="DIR", help="for the results")
     add_path(segment, "--mask", metavar="FILE", help="the image's brain mask, used as it is")
+    options.add_atlas_option(segment)
     options.add_force_option(segment)
     options.add_model_options(segment)
     options.add_resource_options(segment)
@@ -84,6 +85,7 @@ def _demo(arguments: argparse.Namespace) -> int:
 def _segment(arguments: argparse.Namespace) -> int:
     from bids_mrfseg.cli.environment import scratch_space
     from bids_mrfseg.cli.runs import run_jobs
+    from bids_mrfseg.dataset.atlases import read_atlases
     from bids_mrfseg.dataset.derivatives import check_not_another_dataset, make_writable
     from bids_mrfseg.dataset.scans import single_image
     from bids_mrfseg.pipeline.job import Job, Settings
@@ -103,8 +105,12 @@ def _segment(arguments: argparse.Namespace) -> int:
     check_not_another_dataset(output_dir)
     with scratch_space(arguments.work_dir or output_dir):
         settings = Settings(choose_model(arguments.method, arguments.model, arguments.random_seed))
+        atlases = read_atlases(arguments.atlas or ())
         make_writable(output_dir)
-        jobs = [Job(s, settings, output_dir, arguments.command, arguments.force) for s in scans]
+        jobs = [
+            Job(s, settings, output_dir, arguments.command, arguments.force, atlases=atlases)
+            for s in scans
+        ]
         return run_jobs(jobs, arguments)
 
 

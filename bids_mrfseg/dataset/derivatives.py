@@ -5,6 +5,7 @@ import tempfile
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from bids_mrfseg._version import __version__
 from bids_mrfseg.atomic import final_name, write_error
@@ -15,6 +16,7 @@ from bids_mrfseg.tissue import Tissue
 
 NAME = "bids-mrfseg"
 TEMPLATE = "MNI152NLin2009cSym"
+STRUCTURES = "structures"  # the name of our own labels, among those of the users' atlases
 
 # What follows `<stem>_` in the name of each image, less the extension.
 PREPROC = "desc-preproc_T1w"
@@ -42,6 +44,14 @@ _LOOKUP = (
 )
 
 
+class LabelFiles(NamedTuple):
+    image: Path
+    sidecar: Path
+    names: Path
+    volumes: Path
+    columns: Path
+
+
 @dataclass(frozen=True)
 class ScanOutputs:
     """Where the files of one scan go."""
@@ -49,6 +59,7 @@ class ScanOutputs:
     root: Path
     folder: str
     stem: str
+    atlases: tuple[str, ...] = ()  # the names of those that it has, or will have
 
     def path(self, tail: str) -> Path:
         return self.root / self.folder / f"{self.stem}_{tail}"
@@ -87,12 +98,20 @@ class ScanOutputs:
     def log(self) -> Path:
         return self.root / "logs" / f"{self.stem}.log"
 
+    def labels(self, name: str) -> "LabelFiles":
+        tails = ("dseg.nii.gz", "dseg.json", "dseg.tsv", "morph.tsv", "morph.json")
+        return LabelFiles(*(self.path(f"desc-{name}_{tail}") for tail in tails))
+
+    def relative(self, path: Path) -> str:
+        return path.relative_to(self.root).as_posix()
+
     def results(self) -> list[Path]:
         """Every file that a run can write for the scan but its log, the record first."""
         return [
             *(self.record, self.report, *map(self.image, _IMAGES), *map(self.sidecar, _IMAGES)),
             *(self.to_template, self.from_template, self.morph, self.sidecar("morph")),
             self.thumbnail,
+            *(path for name in (STRUCTURES, *self.atlases) for path in self.labels(name)),
         ]
 
     def clear(self) -> None:

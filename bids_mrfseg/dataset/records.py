@@ -47,6 +47,12 @@ def read_record(path: Path) -> Record:
     for flag in record["Flags"] if "Flags" in needed else ():
         if not (isinstance(flag, dict) and flag.keys() >= {"Name", "Message"}):
             raise BadDataError(f"{path} has no valid Flags. {_RUN_AGAIN}")
+    labels = record.get("Labels", {})
+    if not isinstance(labels, dict) or not all(
+        isinstance(entry, dict) and isinstance(entry.get("Volumes"), dict)
+        for entry in labels.values()
+    ):
+        raise BadDataError(f"{path} has no valid Labels. {_RUN_AGAIN}")
     return record
 
 

@@ -71,7 +71,8 @@ _RESULTS: Dictionary = {
     "flags": {"Description": "The names of those flags.", "Delimiter": ","},
     "outlier_score": {
         "Description": "The scan's largest robust z-score (from the group's median and median "
-        f"absolute deviation) among the plotted measures. Above {OUTLIER_Z} it is an outlier. "
+        f"absolute deviation) among the plotted measures and, scaled down, the labels' volumes. "
+        f"Above {OUTLIER_Z} it is an outlier. "
         f"It needs {FEWEST_SCANS} finished scans."
     },
     "outlier_measures": {

@@ -8,18 +8,17 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from bids_mrfseg.dataset.records import FORMAT_VERSION
 from bids_mrfseg.errors import MrfsegError
 from bids_mrfseg.group.columns import IDENTITY, PLOTTED, RESULTS
+from bids_mrfseg.group.labels import gather_label_tables, write_label_tables
 from bids_mrfseg.group.means import write_means
-from bids_mrfseg.group.people import People, read_people, some_of
+from bids_mrfseg.group.outliers import score_outliers
+from bids_mrfseg.group.people import People, read_people
 from bids_mrfseg.group.rows import ExpectedScan, ScanRow, describe_mix, read_row
-from bids_mrfseg.measures.robust import OUTLIER_Z, Spread, doubt, group_spread
 from bids_mrfseg.measures.verdict import UNUSABLE
 from bids_mrfseg.reports.group import Group, render_group_report
-from bids_mrfseg.text import read_json, write_json, write_table, write_text
+from bids_mrfseg.text import read_json, some_of, write_json, write_table, write_text
 
 __all__ = ["ExpectedScan", "run_group"]
 
@@ -30,7 +29,8 @@ def run_group(bids_dir: Path, output_dir: Path, expected: Sequence[ExpectedScan]
     """Write group_T1w.{tsv,json,html} and the mean maps, and return the path of the report."""
     scans = sorted(expected, key=lambda scan: _naturally(scan.stem))
     rows = [read_row(output_dir, scan) for scan in scans]
-    spreads = _score_outliers(rows)
+    tables, gaps = gather_label_tables(rows)
+    spreads = score_outliers(rows, tables)
     people = read_people(bids_dir, scans, taken={*IDENTITY, *RESULTS, "FormatVersion"})
 
     dictionary = IDENTITY | RESULTS | people.dictionary
@@ -38,8 +38,14 @@ def run_group(bids_dir: Path, output_dir: Path, expected: Sequence[ExpectedScan]
     # Not BIDS's n/a, one of which would make R read its whole column as text.
     write_table(output_dir / "group_T1w.tsv", list(dictionary), table, missing="NA")
     write_json(output_dir / "group_T1w.json", {"FormatVersion": FORMAT_VERSION} | dictionary)
+    write_label_tables(output_dir, rows, tables)
 
-    warnings = [*_warnings(output_dir, rows), *people.warnings[:5], *write_means(output_dir, rows)]
+    warnings = [
+        *_warnings(output_dir, rows),
+        *gaps,
+        *people.warnings[:5],
+        *write_means(output_dir, rows),
+    ]
     for warning in warnings:
         logger.warning("%s", warning)
     group = Group(
@@ -53,6 +59,7 @@ def run_group(bids_dir: Path, output_dir: Path, expected: Sequence[ExpectedScan]
         age_units=people.age_units,
         visits=_visits(rows, people),
         warnings=warnings,
+        atlases=list(tables),
     )
     report = output_dir / "group_T1w.html"
     write_text(report, render_group_report(group, output_dir))
@@ -62,24 +69,6 @@ def run_group(bids_dir: Path, output_dir: Path, expected: Sequence[ExpectedScan]
 def _naturally(name: str) -> list[Any]:
     """A key that puts ses-2 before ses-10."""
     return [int(part) if i % 2 else part for i, part in enumerate(re.split("([0-9]+)", name))]
-
-
-def _score_outliers(rows: Sequence[ScanRow]) -> dict[str, Spread]:
-    """Fill in the outlier columns, and return the spread that each measure was judged by."""
-    spreads, scores = {}, {}
-    for measure in PLOTTED:
-        values = np.array(
-            [row.cells.get(measure.name) if row.is_usable else None for row in rows], float
-        )
-        if spread := group_spread(values, measure.smallest_sd):
-            spreads[measure.name] = spread
-            scores[measure.name] = np.round(doubt(values, spread, measure.worse), 2)
-    for index, row in enumerate(rows):
-        own = {name: float(z[index]) for name, z in scores.items() if np.isfinite(z[index])}
-        beyond = sorted((name for name in own if own[name] > OUTLIER_Z), key=lambda n: -own[n])
-        row.cells["outlier_score"] = max(own.values(), default=None)
-        row.cells["outlier_measures"] = ",".join(beyond) or None
-    return spreads
 
 
 def _warnings(output_dir: Path, rows: Sequence[ScanRow]) -> Iterator[str]:

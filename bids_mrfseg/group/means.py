@@ -10,10 +10,9 @@ import numpy as np
 from bids_mrfseg.dataset.derivatives import TEMPLATE
 from bids_mrfseg.dataset.records import FORMAT_VERSION
 from bids_mrfseg.errors import BadDataError, MrfsegError
-from bids_mrfseg.group.people import some_of
 from bids_mrfseg.group.rows import ScanRow
 from bids_mrfseg.images import read_map, write_volume
-from bids_mrfseg.text import write_json
+from bids_mrfseg.text import some_of, write_json
 from bids_mrfseg.volume import Volume
 
 logger = logging.getLogger(__name__)
@@ -43,7 +42,7 @@ def write_means(output_dir: Path, rows: Sequence[ScanRow]) -> list[str]:
         if errors:
             warnings.append(f"{name} leaves out {len(errors):,} of its maps. First: {errors[0]}")
         if mean is not None:
-            write_volume(mean, output_dir / f"{name}.nii.gz")
+            write_volume(mean, output_dir / f"{name}.nii.gz", "mni")
             sidecar = {
                 "FormatVersion": FORMAT_VERSION,
                 "Description": "The mean of the Sources, one for each scan that is not unusable.",

@@ -10,7 +10,7 @@ from bids_mrfseg.dataset.participants import Participants
 from bids_mrfseg.errors import BadDataError, MrfsegError
 from bids_mrfseg.group.columns import Dictionary
 from bids_mrfseg.group.rows import ExpectedScan
-from bids_mrfseg.text import Row, read_json, read_table
+from bids_mrfseg.text import Row, read_json, read_table, some_of
 
 T = TypeVar("T")
 
@@ -83,11 +83,6 @@ def read_people(bids_dir: Path, scans: Sequence[ExpectedScan], taken: Collection
         for column, name in names.chosen.items()
     }
     return People(dictionary, rows, places, warnings)
-
-
-def some_of(names: Sequence[str]) -> str:
-    rest = f" and {len(names) - 3:,} more" if len(names) > 3 else ""
-    return ", ".join(names[:3]) + rest
 
 
 class _Names:

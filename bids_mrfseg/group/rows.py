@@ -3,6 +3,7 @@
 import hashlib
 import json
 import math
+import sys
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -37,6 +38,7 @@ class ScanRow:
     template_maps: Sequence[str] = ()
     reason: str | None = None  # why it is unusable
     has_skull: bool = True
+    labels: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # as in the record
 
     @property
     def is_usable(self) -> bool:
@@ -76,7 +78,12 @@ def _finished(scan: ExpectedScan, identity: dict[str, Any], record: Record) -> S
         return ScanRow(scan, cells, settings, reason=reason)
     maps = [name for name in record["Outputs"] if f"_space-{TEMPLATE}_" in name]
     maps = [name for name in maps if name.endswith(".nii.gz")]
-    return ScanRow(scan, cells | _volumes(record), settings, maps, has_skull=has_skull(record))
+    cells |= _volumes(record)
+    labels = record.get("Labels", {})
+    for entry in labels.values():
+        # One copy of each name serves all the scans.
+        entry["Volumes"] = {sys.intern(name): _number(ml) for name, ml in entry["Volumes"].items()}
+    return ScanRow(scan, cells, settings, maps, has_skull=has_skull(record), labels=labels)
 
 
 def _volumes(record: Record) -> dict[str, Any]:

@@ -7,6 +7,7 @@ from bids_mrfseg.kernels import inline, kernel, over_ranges
 from bids_mrfseg.volume import Volume
 
 _NO_SHIFT = np.zeros((3, 0, 0, 0), np.float32)
+_POINTS_IN_A_ROW = 256
 
 
 def pull(
@@ -43,6 +44,22 @@ def regrid(
 ) -> np.ndarray:
     """The volume's values on another grid of the same space."""
     return pull(volume.data, np.linalg.solve(volume.affine, affine), shape, outside=outside)
+
+
+def at_points(sources: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """(sources, n) values of a stack at (3, n) places in its voxels, with the edges repeated."""
+    count = points.shape[1]
+    padded = np.pad(points, ((0, 0), (0, -count % _POINTS_IN_A_ROW)))
+    rows = padded.reshape(3, -1, 1, _POINTS_IN_A_ROW)
+    return pull(sources, np.zeros((4, 4)), rows.shape[1:], rows).reshape(len(sources), -1)[
+        :, :count
+    ]
+
+
+def nearest_values(array: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """The array's values at the voxels nearest to (3, n) places, with the edges repeated."""
+    index = np.ravel_multi_index(tuple(np.rint(points).astype(np.int32)), array.shape, mode="clip")
+    return array.ravel().take(index)
 
 
 @inline

@@ -39,6 +39,10 @@ _repairs = logging.getLogger(f"{__name__}.repairs")
 _repairs.disabled = True
 
 
+class FourDimensionsError(BadDataError):
+    """An image of several volumes."""
+
+
 def load_file(path: Path) -> tuple[Any, np.ndarray]:
     """Read a NIfTI-1 or NIfTI-2 file by its content, whatever its extension says."""
     with _opened(path) as stream:
@@ -159,7 +163,7 @@ def _checked_shape(shape: tuple[int, ...], dtype: np.dtype, name: str) -> tuple[
     if min(shape, default=0) < 1:
         raise BadDataError(f"{name} has a bad header: its shape is {described}. {_FETCH_AGAIN}")
     if (volumes := math.prod(shape[3:])) > 1:
-        raise BadDataError(
+        raise FourDimensionsError(
             f"{name} is 4D: it holds {volumes} volumes, where one is needed. "
             "Is it a time series under the wrong name? If not, save one volume or their mean."
         )

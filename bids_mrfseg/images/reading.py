@@ -12,10 +12,12 @@ from bids_mrfseg.errors import BadDataError
 from bids_mrfseg.flags import Flag
 from bids_mrfseg.images.grid import Grid, copied, read_grid
 from bids_mrfseg.images.intensities import repair
-from bids_mrfseg.images.nifti import load_file, load_header, load_image
+from bids_mrfseg.images.nifti import FourDimensionsError, load_file, load_header, load_image
 from bids_mrfseg.volume import Volume
 
 Source: TypeAlias = str | os.PathLike[str] | SpatialImage
+
+_LABELS_ONLY = "Give an image of whole-number labels, with the likeliest at each voxel."
 
 
 @dataclass(frozen=True)
@@ -54,17 +56,21 @@ def read_mask(source: Source, like: Scan, *, allow_empty: bool = False) -> np.nd
 def read_labels(source: Source, like: Scan) -> np.ndarray:
     """Read whole-number labels onto the scan's Volume, by nearest neighbour."""
     voxels, grid, _, name = _load(source)
-    if voxels.dtype.kind == "f":
-        values = _finite(voxels)
-        voxels = np.rint(values)
-        if np.abs(values - voxels).max() > 0.05:
-            raise BadDataError(f"{name} holds fractions. Give an image of whole-number labels.")
-    labels = copied(voxels, np.int32, "C")
+    labels = _whole_numbers(voxels, name)
     if _same_grid(labels, grid, like, name):
         return labels
     moved = _resample(labels, grid, like, order=0)
     _check_overlap(Volume(labels, grid.affine), moved, like, name)
     return moved
+
+
+def read_label_image(path: Path) -> Volume:
+    """Read whole-number labels on their own grid."""
+    try:
+        voxels, grid, _, name = _load(path)
+    except FourDimensionsError as error:
+        raise BadDataError(f"{path} is 4D, as a probability atlas is. {_LABELS_ONLY}") from error
+    return Volume(_whole_numbers(voxels, name), grid.affine)
 
 
 def read_map(source: Source) -> Volume:
@@ -93,6 +99,15 @@ def _finite(voxels: np.ndarray) -> np.ndarray:
     data = copied(voxels, np.float32, "C")
     data[~np.isfinite(data)] = 0
     return data
+
+
+def _whole_numbers(voxels: np.ndarray, name: str) -> np.ndarray:
+    if voxels.dtype.kind == "f":
+        values = _finite(voxels)
+        voxels = np.rint(values)
+        if np.abs(values - voxels).max() > 0.05:
+            raise BadDataError(f"{name} holds fractions, as a probability map does. {_LABELS_ONLY}")
+    return copied(voxels, np.int32, "C")
 
 
 def _inside(values: np.ndarray) -> np.ndarray:

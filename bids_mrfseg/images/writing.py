@@ -27,9 +27,11 @@ def write_like(array: np.ndarray, like: Scan, path: Path) -> None:
     write_image(image_like(array, like), Path(path))
 
 
-def write_volume(volume: Volume, path: Path) -> None:
+def write_volume(volume: Volume, path: Path, space: str = "aligned") -> None:
+    """`space` is NIfTI's name for what the affine leads to, such as "mni"."""
     image = nb.Nifti1Image(_storable(volume.data), volume.affine)
-    image.set_qform(volume.affine, code="aligned")
+    image.set_qform(volume.affine, code=space)
+    image.set_sform(volume.affine, code=space)
     image.header.set_xyzt_units("mm")
     write_image(image, Path(path))
 

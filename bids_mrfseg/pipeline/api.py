@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from nibabel import Nifti1Image
@@ -17,6 +17,7 @@ from bids_mrfseg.pipeline import stages
 from bids_mrfseg.pipeline.job import Settings
 from bids_mrfseg.pipeline.maps import native_maps
 from bids_mrfseg.pipeline.models import choose_model
+from bids_mrfseg.pipeline.outputs import label_volumes
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -35,6 +36,8 @@ class Segmentation:
     verdict : "pass", "review" or "unusable", which follows from the flags.
     model : the model that was run.
     wm_lesion_mask : 0 or 1; None if the model does not look for WM lesions.
+    structures : structures and cortical parcels, by FreeSurfer's numbers.
+    structure_volumes : their millilitres, as in ``structure_volumes["Left-Hippocampus"]``.
     """
 
     dseg: Nifti1Image
@@ -48,6 +51,8 @@ class Segmentation:
     flags: dict[str, str]
     model: Model
     wm_lesion_mask: Nifti1Image | None = None
+    structures: Nifti1Image | None = None
+    structure_volumes: dict[str, float] = field(default_factory=dict)
 
     @property
     def verdict(self) -> str:
@@ -89,6 +94,7 @@ def segment(
         brain = stages.mask_brain(inputs, stages.register_atlas(settings, inputs))
         regions = stages.mask_cerebellum(inputs, brain)
         tissues = stages.segment_tissues(settings, inputs, brain, regions)
+        structures = stages.name_structures(inputs, brain, regions, tissues)
         measures = stages.measure(inputs, brain, regions, tissues)
     for flag in measures.flags:
         warnings.warn(f"{inputs.scan.name}: {flag.message} ({flag.name})", stacklevel=2)
@@ -109,6 +115,8 @@ def segment(
         flags={flag.name: flag.message for flag in measures.flags},
         model=settings.model,
         wm_lesion_mask=made(names.WM_LESIONS) if names.WM_LESIONS in maps else None,
+        structures=image_like(structures.image, inputs.scan),
+        structure_volumes=label_volumes(structures),
     )
 
 

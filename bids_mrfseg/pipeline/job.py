@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from bids_mrfseg.dataset.atlases import UserAtlas
 from bids_mrfseg.dataset.derivatives import ScanOutputs
 from bids_mrfseg.dataset.scans import ScanFiles
 from bids_mrfseg.model.spec import BESIDE_THE_METHOD, METHODS, Model
@@ -34,10 +35,10 @@ class Settings:
         """The settings of a record, perhaps an older release's, that were asked for otherwise.
 
         What the record has no word for is no difference. Nor is a part of a named method that
-        has changed since: the record's version tells of that.
+        has changed since: the record's version tells of that. Template-space maps can be added.
         """
         own = self.to_dict()
-        names = [name for name in stored if stored[name] != own.get(name)]
+        names = [n for n in stored if stored[n] != own.get(n) and n != "OutputSpaces"]
         if "Model" not in names or not isinstance(model := stored["Model"], dict):
             return names
         is_same_method = model.get("method") == self.model.method and self.model.method in METHODS
@@ -54,10 +55,12 @@ class Job:
     command: str = ""
     force: bool = False
     checksums: dict[str, str] = field(default_factory=dict)  # of the inputs, once work has begun
+    atlases: tuple[UserAtlas, ...] = ()
 
     @property
     def outputs(self) -> ScanOutputs:
-        return ScanOutputs(self.output_dir, self.scan.folder, self.scan.stem)
+        atlases = tuple(atlas.name for atlas in self.atlases)
+        return ScanOutputs(self.output_dir, self.scan.folder, self.scan.stem, atlases)
 
     @property
     def inputs(self) -> dict[str, Path]:

@@ -13,7 +13,8 @@ from importlib import metadata
 
 from bids_mrfseg._version import __version__
 from bids_mrfseg.atomic import write_error
-from bids_mrfseg.dataset.derivatives import NAME
+from bids_mrfseg.dataset.atlases import UserAtlas
+from bids_mrfseg.dataset.derivatives import NAME, STRUCTURES
 from bids_mrfseg.dataset.records import NewerFormatError, Record, read_record, write_record
 from bids_mrfseg.errors import BadDataError, CannotCreateError, MrfsegError, UsageError
 from bids_mrfseg.files import open_input
@@ -47,6 +48,7 @@ class Outcome:
     skipped: bool = False
     flags: tuple[Flag, ...] = ()
     verdict: str | None = None
+    is_lacking: bool = False  # it is finished, but more has been asked of it since
 
 
 def failure_from(error: BaseException, job: Job, stage: str) -> Failure:
@@ -94,11 +96,31 @@ def is_finished(job: Job) -> bool:
         return False
     if changes := _changes(record, job, checksums):
         raise UsageError(f"{outputs.record} records a result made with {changes}. {_USE_FORCE}")
-    if not all((job.output_dir / path).exists() for path in record["Outputs"]):
+    added = [
+        path
+        for name in _earlier_atlases(job)
+        if name != STRUCTURES
+        for path in outputs.labels(name)
+    ]
+    if not all(path.exists() for path in {outputs.root / p for p in record["Outputs"]} - {*added}):
         return False
     if (version := record.get("Versions", {}).get(NAME)) != __version__:
         logger.warning("%s was done by version %s; --force redoes it", job.scan.stem, version)
     return True
+
+
+def lacking(job: Job, record: Record) -> tuple[list[UserAtlas], set[str]]:
+    """The atlases and the spaces that the job asks for, and that a finished scan has not."""
+    stored = record.get("Labels", {})
+    atlases = [
+        atlas
+        for atlas in job.atlases
+        if stored.get(atlas.name, {}).get("Checksum") != atlas.checksum
+        or not all(path.exists() for path in job.outputs.labels(atlas.name))
+    ]
+    return atlases, set(job.settings.output_spaces) - set(
+        record["Settings"].get("OutputSpaces", ())
+    )
 
 
 @contextmanager
@@ -146,9 +168,9 @@ def check(job: Job) -> Outcome | None:
     try:
         if not is_finished(job):
             return None
-        return Outcome(
-            job.scan.stem, skipped=True, verdict=verdict_of(read_record(job.outputs.record))
-        )
+        record = read_record(job.outputs.record)
+        more = any(lacking(job, record))
+        return Outcome(job.scan.stem, skipped=True, verdict=verdict_of(record), is_lacking=more)
     except (MrfsegError, OSError) as error:
         return Outcome(job.scan.stem, failure_from(error, job, "check"))
 
@@ -157,7 +179,7 @@ def begin(job: Job) -> Job:
     """Withdraw any earlier result, and note what the inputs are."""
     with logging_to_file(job):
         scan_log.info("%s %s on %s: %s", NAME, __version__, job.scan.t1w, job.command)
-    job.outputs.clear()
+    replace(job.outputs, atlases=(*job.outputs.atlases, *_earlier_atlases(job))).clear()
     return replace(job, checksums=_checksums(job))
 
 
@@ -204,6 +226,14 @@ def record_failure(job: Job, failure: Failure) -> None:
             write_text(job.outputs.report, render_scan_report(record, None))
         finally:
             write_record(job.outputs.record, record)
+
+
+def _earlier_atlases(job: Job) -> list[str]:
+    with suppress(MrfsegError):
+        return [
+            name for name in read_record(job.outputs.record).get("Labels", ()) if name.isalnum()
+        ]
+    return []
 
 
 def _checksums(job: Job) -> dict[str, str]:

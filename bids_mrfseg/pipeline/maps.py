@@ -8,6 +8,7 @@ import numpy as np
 from bids_mrfseg.anatomy.brain import Brain
 from bids_mrfseg.dataset import derivatives as names
 from bids_mrfseg.pipeline.stages import Inputs, Tissues
+from bids_mrfseg.registration.register import Registration
 from bids_mrfseg.registration.resampling import to_template
 from bids_mrfseg.tissue import Tissue
 from bids_mrfseg.volume import Volume, unpack
@@ -32,11 +33,11 @@ def native_maps(
 
 
 def template_maps(
-    inputs: Inputs, brain: Brain, tissues: Tissues
+    t1w: Volume, registration: Registration, fractions: np.ndarray, mask: np.ndarray
 ) -> dict[str, Callable[[], Volume]]:
     def carried(tissue: Tissue, modulate: bool = False) -> Volume:
-        fraction = _fraction(tissues, tissue)
-        return to_template(fraction, inputs.t1w, brain.registration, modulate=modulate)
+        fraction = unpack(fractions[tissue.row], mask)
+        return to_template(fraction, t1w, registration, modulate=modulate)
 
     return {
         **{names.TEMPLATE_PROBSEG[tissue]: partial(carried, tissue) for tissue in Tissue},

@@ -1,32 +1,35 @@
 """The last step for a scan: its report and its record. Also the report alone, from derivatives."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from bids_mrfseg.anatomy.brain import Brain
+from bids_mrfseg.anatomy.structures.labelling import Labelling
 from bids_mrfseg.atomic import replacing
 from bids_mrfseg.dataset import derivatives as names
 from bids_mrfseg.dataset.records import Record, read_record, write_record
-from bids_mrfseg.errors import BadDataError, NoInputError
-from bids_mrfseg.files import open_input
-from bids_mrfseg.images import read_labels, read_map, read_mask, read_scan
+from bids_mrfseg.errors import NoInputError
+from bids_mrfseg.images import Scan, read_labels, read_map, read_mask, read_scan
+from bids_mrfseg.images.filters import every
 from bids_mrfseg.measures.verdict import judge
 from bids_mrfseg.pipeline.job import Job
 from bids_mrfseg.pipeline.lifecycle import base_record, scan_log
 from bids_mrfseg.pipeline.maps import native_maps
-from bids_mrfseg.pipeline.outputs import listed_flags, volume_rows
+from bids_mrfseg.pipeline.outputs import label_volumes, listed_flags, volume_rows
 from bids_mrfseg.pipeline.stages import Inputs, Measures, Tissues
 from bids_mrfseg.registration.atlas import load_atlas
+from bids_mrfseg.registration.register import Registration
 from bids_mrfseg.registration.resampling import template_on_grid
+from bids_mrfseg.registration.transforms import read_transforms
 from bids_mrfseg.reports.scan import ReportImages, render_scan_report
 from bids_mrfseg.reports.thumbnail import render_thumbnail
 from bids_mrfseg.text import plain, write_text
 from bids_mrfseg.volume import Volume
 
 _TEMPLATE_SPACING_MM = 2.0
-_LPS = np.diag([-1.0, -1.0, 1.0])
 
 
 def finish(
@@ -34,13 +37,16 @@ def finish(
     inputs: Inputs,
     brain: Brain,
     tissues: Tissues,
+    structures: Labelling,
     measures: Measures,
     written: Sequence[Path],
+    atlases: Mapping[str, Any],
     seconds: Mapping[str, float],
 ) -> Path:
     """Write the report and then the record, which marks the scan as done."""
     outputs, t1w = job.outputs, inputs.t1w
     files = [*written, outputs.report, *([outputs.thumbnail] if job.scan.folder else [])]
+    files += [path for name in atlases for path in outputs.labels(name)]
     record = plain(
         base_record(job)
         | {
@@ -59,15 +65,14 @@ def finish(
             },
             "Verdict": judge([flag.name for flag in measures.flags]),
             "Volumes": volume_rows(measures),
+            "Labels": {names.STRUCTURES: {"Volumes": label_volumes(structures)}, **atlases},
             "Measures": measures.quality,
             "Flags": listed_flags(measures),
             "Fit": tissues.fit.summary,
             "Seconds": seconds,
-            "Outputs": sorted(path.relative_to(job.output_dir).as_posix() for path in files),
+            "Outputs": sorted(map(outputs.relative, files)),
         }
     )
-    coarse = _coarse_grid(t1w)
-    carried = template_on_grid(load_atlas().t1w, brain.registration, coarse)
     images = ReportImages(
         preproc=Volume(native_maps(inputs, brain, tissues)[names.PREPROC](), t1w.affine),
         mask=brain.mask,
@@ -76,7 +81,8 @@ def finish(
         bias=tissues.fit.bias,
         wm_lesions=tissues.fit.lesions,
         abnormal=brain.abnormal,
-        template=Volume(carried, coarse.affine),
+        template=_template(brain.registration, t1w),
+        labellings={names.STRUCTURES: structures.image} | _labellings(job, atlases, inputs.scan),
     )
     _write_report(job, record, images)
     for flag in measures.flags:
@@ -85,11 +91,12 @@ def finish(
     return outputs.record
 
 
-def rebuild_report(job: Job) -> Record:
+def rebuild_report(job: Job, record: Record | None = None) -> Record:
+    """From the derivatives, and from the stored record unless one is given."""
     outputs = job.outputs
     if not outputs.record.exists():
         raise NoInputError(f"{outputs.record} does not exist. Run once without --reports-only.")
-    record = read_record(outputs.record)
+    record = record or read_record(outputs.record)
     if record["Status"] != "done":
         write_text(outputs.report, render_scan_report(record, None))
         return record
@@ -97,7 +104,7 @@ def rebuild_report(job: Job) -> Record:
 
     def if_written(tail: str) -> np.ndarray | None:
         path = outputs.image(tail)
-        is_listed = path.relative_to(job.output_dir).as_posix() in record["Outputs"]
+        is_listed = outputs.relative(path) in record["Outputs"]
         return read_mask(path, scan, allow_empty=True) if is_listed else None
 
     images = ReportImages(
@@ -108,7 +115,10 @@ def rebuild_report(job: Job) -> Record:
         bias=read_map(outputs.image(names.BIAS_FIELD)).data,
         wm_lesions=if_written(names.WM_LESIONS),
         abnormal=if_written(names.ABNORMAL),
-        template=_stored_template(outputs.from_template, _coarse_grid(scan.volume)),
+        template=_template(
+            read_transforms(outputs.to_template, outputs.from_template), scan.volume
+        ),
+        labellings=_labellings(job, record.get("Labels", {}), scan),
     )
     _write_report(job, record, images)
     return record
@@ -121,29 +131,11 @@ def _write_report(job: Job, record: Record, images: ReportImages) -> None:
             temporary.write_bytes(render_thumbnail(images))
 
 
-def _coarse_grid(t1w: Volume) -> Volume:
-    steps = np.maximum(np.rint(_TEMPLATE_SPACING_MM / np.array(t1w.spacing)), 1).astype(int)
-    data = t1w.data[:: steps[0], :: steps[1], :: steps[2]]
-    return Volume(np.ascontiguousarray(data), t1w.affine @ np.diag([*steps, 1]))
+def _labellings(job: Job, atlases: Iterable[str], scan: Scan) -> dict[str, np.ndarray]:
+    paths = {name: job.outputs.labels(name).image for name in atlases}
+    return {name: read_labels(path, scan) for name, path in paths.items() if path.exists()}
 
 
-def _stored_template(transform_path: Path, grid: Volume) -> Volume:
-    """The atlas carried onto the grid by the transform that was written for the scan."""
-    import SimpleITK as sitk
-
-    def as_itk(volume: Volume) -> sitk.Image:
-        image = sitk.GetImageFromArray(volume.data.T)
-        image.SetSpacing(volume.spacing)
-        image.SetOrigin(_LPS @ volume.affine[:3, 3])
-        image.SetDirection((_LPS @ volume.affine[:3, :3] / volume.spacing).ravel())
-        return image
-
-    open_input(transform_path).close()
-    try:
-        transform = sitk.ReadTransform(str(transform_path))
-    except RuntimeError as error:
-        raise BadDataError(f"{transform_path} is damaged. Run again with --force.") from error
-    atlas = load_atlas()
-    template = as_itk(Volume(atlas.t1w, atlas.affine))
-    carried = sitk.Resample(template, as_itk(grid), transform, outputPixelType=sitk.sitkFloat32)
-    return Volume(np.ascontiguousarray(sitk.GetArrayFromImage(carried).T), grid.affine)
+def _template(registration: Registration, t1w: Volume) -> Volume:
+    coarse = every(t1w, _TEMPLATE_SPACING_MM)
+    return Volume(template_on_grid(load_atlas().t1w, registration, coarse), coarse.affine)

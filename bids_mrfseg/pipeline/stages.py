@@ -9,6 +9,8 @@ import numpy as np
 from bids_mrfseg.anatomy.brain import Brain, find_brain
 from bids_mrfseg.anatomy.cerebellum import Regions, find_regions
 from bids_mrfseg.anatomy.priors import tissue_priors
+from bids_mrfseg.anatomy.structures.cerebra import label_structures
+from bids_mrfseg.anatomy.structures.labelling import Labelling
 from bids_mrfseg.dataset.library import read_library
 from bids_mrfseg.errors import BadDataError
 from bids_mrfseg.flags import Flag
@@ -132,6 +134,12 @@ def segment_tissues(settings: Settings, inputs: Inputs, brain: Brain, regions: R
     library = read_library(Path(settings.model.library)) if settings.model.library else None
     found = fit(problem, settings.model, library)
     return Tissues(replace(found, fractions=_rounded(found.fractions)), mask, cerebellum, flags)
+
+
+def name_structures(inputs: Inputs, brain: Brain, regions: Regions, tissues: Tissues) -> Labelling:
+    return label_structures(
+        inputs.t1w, brain.registration, tissues.mask, tissues.fit.fractions, regions.labels
+    )
 
 
 def tissue_channels(model: Model, inputs: Inputs) -> list[str]:

@@ -31,6 +31,7 @@ class Atlas:
     """Read-only maps on one grid, each read from disk at its first use."""
 
     shape = (193, 229, 193)
+    midline = 96  # along the first axis
     affine = np.array([[1.0, 0, 0, -96], [0, 1, 0, -132], [0, 0, 1, -78], [0, 0, 0, 1]])
 
     @cached_property
@@ -80,9 +81,11 @@ class Atlas:
 
     def structure(self, *names: str) -> np.ndarray:
         """The mask of these structures of `CEREBRA`, on both sides."""
-        chosen = np.zeros(256, bool)
-        chosen[[label for name in names for label in CEREBRA[name]]] = True
-        return chosen[self.cerebra]
+        return self.among([label for name in names for label in CEREBRA[name]])
+
+    def among(self, labels: list[int]) -> np.ndarray:
+        """The mask of these labels of CerebrA's."""
+        return np.isin(np.arange(256), labels)[self.cerebra]
 
 
 @cache

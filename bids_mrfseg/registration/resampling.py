@@ -6,7 +6,7 @@ import numpy as np
 from nibabel.affines import from_matvec
 
 from bids_mrfseg.images.filters import every, lattice, smooth
-from bids_mrfseg.images.interpolation import pull, regrid
+from bids_mrfseg.images.interpolation import at_points, pull, regrid
 from bids_mrfseg.registration.atlas import Atlas
 from bids_mrfseg.registration.register import Registration
 from bids_mrfseg.registration.template import Grid, brain_grid
@@ -36,6 +36,16 @@ def sample_template(
             row[done : done + count] = dense[inside]
         done += count
     return out
+
+
+def places_in_atlas(registration: Registration, t1w: Volume, mask: np.ndarray) -> np.ndarray:
+    """Where the mask's voxels lie among the atlas's: (3, voxels) float32."""
+    to_affine_space = np.linalg.solve(registration.matrix, t1w.affine).astype(np.float32)
+    points = to_affine_space[:3, :3] @ np.array(np.nonzero(mask), np.float32)
+    points += to_affine_space[:3, 3:]
+    corner = brain_grid(FIELD_SPACING).affine[:3, 3:].astype(np.float32)
+    points += at_points(registration.inverse, (points - corner) / np.float32(FIELD_SPACING))
+    return points - Atlas.affine[:3, 3:].astype(np.float32)
 
 
 def template_on_grid(

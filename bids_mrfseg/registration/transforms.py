@@ -1,11 +1,14 @@
 """The registration as a pair of ITK composite transforms, as ANTs and fMRIPrep write them."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import SimpleITK as sitk
+from nibabel.affines import from_matvec
 
-from bids_mrfseg.errors import InputOutputError
+from bids_mrfseg.errors import BadDataError, InputOutputError
+from bids_mrfseg.files import open_input
 from bids_mrfseg.images.filters import smooth
 from bids_mrfseg.registration.register import Registration
 from bids_mrfseg.registration.template import brain_grid
@@ -24,6 +27,33 @@ def write_transforms(registration: Registration, to_template: Path, from_templat
     # A composite applies its last member first.
     _write([_affine(matrix), _field(registration.field)], to_template)
     _write([_field(registration.inverse), _affine(np.linalg.inv(matrix))], from_template)
+
+
+def read_transforms(to_template: Path, from_template: Path) -> Registration:
+    """The geometry of the registration that `write_transforms` wrote."""
+    affine, field = _read(to_template, ("AffineTransform", "DisplacementFieldTransform"))
+    inverse, _ = _read(from_template, ("DisplacementFieldTransform", "AffineTransform"))
+    lps = from_matvec(np.reshape(affine.GetMatrix(), (3, 3)), affine.GetTranslation())
+    there, back = (
+        np.ascontiguousarray(
+            (sitk.GetArrayFromImage(member.GetDisplacementField()) * np.diag(_TO_LPS)[:3]).T, "f4"
+        )
+        for member in (field, inverse)
+    )
+    return Registration(_TO_LPS @ lps @ _TO_LPS, there, back, False, True, {}, ())
+
+
+def _read(path: Path, kinds: tuple[str, ...]) -> list[Any]:
+    open_input(path).close()
+    damaged = BadDataError(f"{path} is damaged. Run that scan again with --force.")
+    try:
+        whole = sitk.CompositeTransform(sitk.ReadTransform(str(path)))
+        members = [whole.GetNthTransform(n) for n in range(whole.GetNumberOfTransforms())]
+    except RuntimeError as error:
+        raise damaged from error
+    if tuple(member.GetName() for member in members) != kinds:
+        raise damaged
+    return members
 
 
 def _affine(matrix: np.ndarray) -> sitk.Transform:

@@ -32,6 +32,7 @@ class Group:
     age_units: str
     visits: Sequence[Sequence[int]]  # for each person with several sessions, rows in order of time
     warnings: Sequence[str]
+    atlases: Sequence[str] = ()  # the names of the labels' tables
 
 
 def render_group_report(group: Group, output_dir: Path) -> str:

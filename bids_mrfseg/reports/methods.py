@@ -198,6 +198,13 @@ def _results(model: Fields, record: Fields) -> Iterator[str]:
         )
     else:
         yield "Volumes are sums of the posterior probabilities."
+    for name in record.get("Labels", ()):
+        yield (
+            "Structures and cortical parcels were carried over from CerebrA, and bounded by the "
+            "scan's own tissues."
+            if name == "structures"
+            else f"The labels of the atlas {name} were carried over by the same warp."
+        )
     if spaces := record["Settings"].get("OutputSpaces"):
         yield (
             f"The tissue maps were carried to {' and '.join(spaces)}, and GM was also modulated "

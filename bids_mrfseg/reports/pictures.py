@@ -1,15 +1,17 @@
 """The pictures of a scan's report: stacks of slices, with each overlay as a layer of its own."""
 
 import io
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 
 import numpy as np
 from PIL import Image
 
+from bids_mrfseg.dataset.derivatives import STRUCTURES
 from bids_mrfseg.kernels import in_parallel
 from bids_mrfseg.reports import palette
+from bids_mrfseg.reports.labels import COLOURS, PALETTE
 from bids_mrfseg.reports.page import data_uri
 from bids_mrfseg.reports.slicing import (
     PLANES,
@@ -26,6 +28,7 @@ from bids_mrfseg.volume import Volume
 WIDTH = 208
 OUTLINE_ZOOM = 2  # Outlines are drawn finer than the scan, so that they hide little of it.
 _APART_MM = 12
+_BACKGROUNDS = (2, 41, 24)  # the cerebral WM and the outer CSF, which would hide the rest
 _FINDINGS = {"found": palette.WM_LESION, "bright": palette.BRIGHT, "abnormal": palette.ABNORMAL}
 
 
@@ -41,6 +44,7 @@ class ReportImages:
     template: Volume | None  # the atlas's T1w carried onto the scan, on any grid
     wm_lesions: np.ndarray | None = None
     abnormal: np.ndarray | None = None
+    labellings: Mapping[str, np.ndarray] = field(default_factory=dict)  # by the atlas's name
 
     @cached_property
     def intensities(self) -> np.ndarray:
@@ -94,6 +98,7 @@ class Pictures:
     cerebellum: list[Stack]  # empty if none was found
     checks: list[Stack]  # two slices a plane, with the atlas and the bias
     findings: list[Stack]  # the two slices of each plane that hold most of them; empty if none
+    labellings: dict[str, list[Stack]]
     bias_limit: float  # the colours run from 1 / bias_limit to bias_limit
 
 
@@ -115,8 +120,31 @@ def draw_pictures(images: ReportImages, slices: int) -> Pictures:
         cerebellum,
         _stacks("checks", images, head, _at(head, [0.35, 0.6]), _checks),
         _stacks("findings", images, head, most, _findings) if images.findings else [],
+        {
+            name: _labelled(name, images)
+            for name, labels in images.labellings.items()
+            if labels.any()
+        },
         _bias_limit(images),
     )
+
+
+def _labelled(name: str, images: ReportImages) -> list[Stack]:
+    labels = images.labellings[name]
+    frame = Frame.round(labels > 0, images.preproc, WIDTH, margin_mm=6)
+    clear = _BACKGROUNDS if name == STRUCTURES else ()
+
+    def coloured(
+        _: ReportImages, frame: Frame, plane: Plane, indices: Sequence[int]
+    ) -> dict[str, str]:
+        sections = (cut(labels, plane, i) for i in indices)
+        numbers = (np.where(np.isin(s, (0, *clear)), 0, s % COLOURS + 1) for s in sections)
+        pixels = [
+            frame.draw(s.astype(np.uint8), plane, OUTLINE_ZOOM, smooth=False) for s in numbers
+        ]
+        return {"labels": _paletted(np.vstack(pixels), PALETTE)}
+
+    return _stacks(f"labels-{name}", images, frame, _at(frame, [0.35, 0.55]), coloured)
 
 
 def _at(frame: Frame, shares: Iterable[float]) -> Choice:
@@ -218,8 +246,13 @@ def _photo(slices: Sequence[np.ndarray]) -> str:
 
 def _overlay(pixels: np.ndarray, colour: palette.Colour) -> str:
     """One colour where `pixels` is true, and clear elsewhere."""
-    picture = Image.fromarray(pixels.view(np.uint8))
-    picture.putpalette([*colour, *colour])
+    return _paletted(pixels.view(np.uint8), [colour])
+
+
+def _paletted(pixels: np.ndarray, colours: Sequence[palette.Colour]) -> str:
+    """Clear where `pixels` is 0, and then the colours in turn."""
+    picture = Image.fromarray(pixels)
+    picture.putpalette([part for colour in (colours[0], *colours) for part in colour])
     file = io.BytesIO()
-    picture.save(file, "png", bits=1, transparency=0, compress_level=1)
+    picture.save(file, "png", bits=1 if len(colours) == 1 else 8, transparency=0, compress_level=1)
     return data_uri(file.getvalue(), "png")

@@ -6,6 +6,7 @@ from bids_mrfseg.measures.catalogue import QC_MEASURES
 from bids_mrfseg.measures.verdict import flags_of, reasons, verdict_of
 from bids_mrfseg.measures.volumes import INTRACRANIAL, LESION, REGIONS, WM_LESION, has_skull
 from bids_mrfseg.reports import charts
+from bids_mrfseg.reports.labels import left_beside_right
 from bids_mrfseg.reports.methods import describe_methods
 from bids_mrfseg.reports.page import render_page
 from bids_mrfseg.reports.pictures import ReportImages, draw_pictures
@@ -39,6 +40,10 @@ def _results(record: dict[str, Any], images: ReportImages | None) -> dict[str, A
         "intracranial": volumes.get(INTRACRANIAL),
         "lesion": volumes.get(LESION),
         "wm_lesion": volumes.get(WM_LESION),
+        "labels": {
+            name: left_beside_right(entry["Volumes"])
+            for name, entry in record.get("Labels", {}).items()
+        },
         "measures": QC_MEASURES,
         "mixture": charts.mixture_chart(record["Fit"], images.intensities if images else None),
         "convergence": charts.convergence_chart(record["Fit"]),

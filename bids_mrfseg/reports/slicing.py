@@ -53,7 +53,9 @@ class Frame:
         side = self.box[plane.axis]
         return side.start + round(share * (side.stop - side.start - 1))
 
-    def draw(self, section: np.ndarray, plane: Plane, zoom: int = 1) -> np.ndarray:
+    def draw(
+        self, section: np.ndarray, plane: Plane, zoom: int = 1, smooth: bool = True
+    ) -> np.ndarray:
         """A uint8 slice as rows of square pixels, black beyond the scan's edge."""
         (left, right), (bottom, top) = (
             self._span(plane.across, self.width),
@@ -63,7 +65,8 @@ class Frame:
         picture = Image.fromarray(section.T).crop((x, y, int(right) + 2, int(top) + 2))
         size = (self.width * zoom, self.height * zoom)
         window = (left - x, bottom - y, right - x, top - y)
-        return np.asarray(picture.resize(size, Image.Resampling.BILINEAR, window))[::-1]
+        method = Image.Resampling.BILINEAR if smooth else Image.Resampling.NEAREST
+        return np.asarray(picture.resize(size, method, window))[::-1]
 
     def fill(self, section: np.ndarray, plane: Plane, zoom: int = 1) -> np.ndarray:
         """The pixels that a bool slice covers."""

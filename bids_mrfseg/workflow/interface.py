@@ -39,6 +39,8 @@ class _Outputs(TraitedSpec):
     preproc = File(exists=True, desc="the input divided by the bias field")
     bias_field = File(exists=True)
     wm_lesion_mask = File(exists=True, desc="where the model looks for WM lesions")
+    structures = File(exists=True, desc="structures and cortical parcels, by FreeSurfer's numbers")
+    structure_volumes = traits.Dict(desc="millilitres by name")
     volumes = traits.Dict(desc="millilitres by (region, tissue)")
     flags = traits.Dict(desc="reasons to doubt the result, from name to message")
     verdict = traits.Str(desc="pass, review or unusable")
@@ -67,6 +69,7 @@ class MRFSegment(SimpleInterface):
             "cerebellum_mask": (names.CEREBELLUM_MASK, result.cerebellum_mask),
             "preproc": (names.PREPROC, result.preproc),
             "bias_field": (names.BIAS_FIELD, result.bias_field),
+            "structures": (f"desc-{names.STRUCTURES}_dseg", result.structures),
         }
         for tissue, tail in names.PROBSEG.items():
             images[f"{tissue.name.lower()}_probseg"] = (tail, result.probseg[tissue.name])
@@ -77,4 +80,5 @@ class MRFSegment(SimpleInterface):
             write_image(image, outputs.image(tail))
             self._results[output] = str(outputs.image(tail))
         self._results.update(volumes=result.volumes, flags=result.flags, verdict=result.verdict)
+        self._results["structure_volumes"] = result.structure_volumes
         return runtime

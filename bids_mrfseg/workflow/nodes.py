@@ -18,6 +18,7 @@ from threadpoolctl import threadpool_limits
 
 from bids_mrfseg.kernels import set_thread_count
 from bids_mrfseg.pipeline import stages
+from bids_mrfseg.pipeline.additions import label_atlases
 from bids_mrfseg.pipeline.job import Job
 from bids_mrfseg.pipeline.lifecycle import (
     Failure,
@@ -41,16 +42,19 @@ def _read(job: Job) -> stages.Inputs:
     return stages.read_inputs(job.settings, job.scan.by_role, job.scan.flags)
 
 
-_RESULTS = ("job", "read", "brain_mask", "segment", "measure")
+_RESULTS = ("job", "read", "brain_mask", "segment", "structures", "measure")
+_ANATOMY = ("read", "brain_mask", "cerebellum_mask", "segment")
 STAGES = {
     "read": Stage(_read, ("job",), is_threaded=False),
     "register": Stage(stages.register_atlas, ("settings", "read")),
     "brain_mask": Stage(stages.mask_brain, ("read", "register")),
     "cerebellum_mask": Stage(stages.mask_cerebellum, ("read", "brain_mask")),
     "segment": Stage(stages.segment_tissues, ("settings", "read", "brain_mask", "cerebellum_mask")),
-    "measure": Stage(stages.measure, ("read", "brain_mask", "cerebellum_mask", "segment")),
+    "structures": Stage(stages.name_structures, _ANATOMY),
+    "measure": Stage(stages.measure, _ANATOMY),
     "write": Stage(write_outputs, _RESULTS),
-    "report": Stage(finish, (*_RESULTS, "write", "seconds")),
+    "atlases": Stage(label_atlases, ("job",)),
+    "report": Stage(finish, (*_RESULTS, "write", "atlases", "seconds")),
 }
 
 

@@ -8,10 +8,13 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from threadpoolctl import threadpool_limits
+
 from bids_mrfseg.errors import MrfsegError
 from bids_mrfseg.kernels import set_thread_count
 from bids_mrfseg.measures.verdict import verdict_of
 from bids_mrfseg.pipeline import lifecycle
+from bids_mrfseg.pipeline.additions import complete
 from bids_mrfseg.pipeline.job import Job
 from bids_mrfseg.pipeline.lifecycle import Failure, Outcome
 from bids_mrfseg.pipeline.report import rebuild_report
@@ -29,6 +32,17 @@ def segment_scan(send: Send, job: Job, threads: int, work_dir: Path) -> None:
     except MrfsegError as error:
         outcome = Outcome(job.scan.stem, lifecycle.failure_from(error, job, "check"))
     send(outcome)
+
+
+def complete_scan(send: Send, job: Job, threads: int, work_dir: Path) -> None:
+    """A failure here leaves the scan finished, as it was."""
+    _forward_logs(send)
+    set_thread_count(threads)
+    try:
+        with lifecycle.locked(job), threadpool_limits(1):
+            send(Outcome(job.scan.stem, verdict=verdict_of(complete(job))))
+    except Exception as error:
+        send(Outcome(job.scan.stem, lifecycle.failure_from(error, job, "atlases")))
 
 
 def report_scan(send: Send, job: Job, threads: int, work_dir: Path) -> None:

@@ -45,6 +45,7 @@ function thumbnailOf(scan) {
 
 function outlyingMeasures(scan, most) {
   const reasons = scan.outlying.slice(0, most).map((name) => {
+    if (!measureNamed.has(name)) return `${name}, for the size of this brain`;
     const { title, units, spread } = measureNamed.get(name);
     const z = (scan[name] - spread.median) / spread.sd;
     return `${title} ${shown(scan[name])}${units ? ` ${units}` : ""} (z ${z.toFixed(1)})`;

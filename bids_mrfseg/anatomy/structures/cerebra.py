@@ -1,0 +1,74 @@
+"""CerebrA's structures and cortical parcels, on a scan."""
+
+from functools import cache
+
+import numpy as np
+
+from bids_mrfseg.anatomy.structures import names
+from bids_mrfseg.anatomy.structures.borders import regrown
+from bids_mrfseg.anatomy.structures.deep import label_deep
+from bids_mrfseg.anatomy.structures.labelling import Labelling, gather_labels
+from bids_mrfseg.anatomy.structures.names import Part
+from bids_mrfseg.images.growing import grow_labels
+from bids_mrfseg.images.interpolation import nearest_values
+from bids_mrfseg.registration.atlas import Atlas, load_atlas
+from bids_mrfseg.registration.register import Registration
+from bids_mrfseg.registration.resampling import places_in_atlas
+from bids_mrfseg.tissue import Region, Tissue
+from bids_mrfseg.volume import Volume, bounding_box
+
+_LEAST_GM = 0.1  # in a voxel that cortex spreads through; a trace in deep WM stays WM's
+
+
+def label_structures(
+    t1w: Volume,
+    registration: Registration,
+    mask: np.ndarray,
+    fractions: np.ndarray,
+    regions: np.ndarray,
+) -> Labelling:
+    """`fractions` is packed by `mask`. Each label lies in one of the `regions`, or is CSF."""
+    places, region = places_in_atlas(registration, t1w, mask), regions[mask]
+    # The atlas is symmetric, and one half of it serves both sides so that neither is favoured.
+    is_right = places[0] > Atlas.midline
+    places[0] = Atlas.midline - np.abs(places[0] - Atlas.midline)
+
+    def sided(part: Part) -> np.ndarray:
+        return np.where(is_right, np.int16(part.right), np.int16(part.left))
+
+    labels = label_deep(places, is_right)
+    gm, wm, csf = (labels[tissue.row] for tissue in Tissue)
+    cerebrum = region == Region.CEREBRUM
+    parcels = _numbers(names.PARCELS)[nearest_values(load_atlas().cerebra, places), 1 * is_right]
+    by_ventricle = (csf > 0) & (parcels == 0) & (fractions[Tissue.GM.row] < 0.5)
+    open_to = cerebrum & (gm == 0) & ~by_ventricle & (fractions[Tissue.WM.row] < 1 - _LEAST_GM)
+    grown = regrown(parcels, fractions, open_to, mask, t1w.spacing)
+    np.copyto(gm, np.where(grown > 0, grown, parcels), where=gm == 0, casting="unsafe")
+    for row in (gm, wm):
+        np.copyto(row, sided(names.CEREBRAL_WM), where=row == 0)
+        row[region == Region.BRAINSTEM] = names.BRAINSTEM.left
+    csf[csf == 0] = names.OUTER_CSF.left
+
+    cerebellum, vermis = ~cerebrum & (region != Region.BRAINSTEM), region == Region.VERMIS
+    np.copyto(gm, sided(names.CEREBELLAR_CORTEX), where=cerebellum)
+    np.copyto(wm, sided(names.CEREBELLAR_WM), where=cerebellum)
+    corner, lobules = _vermal_lobules()
+    gm[vermis] = nearest_values(lobules, places[:, vermis] - corner[:, None])
+    return gather_labels(labels, fractions, mask, names.NAMES, t1w.voxel_ml)
+
+
+def _numbers(parts: tuple[Part, ...]) -> np.ndarray:
+    """(CerebrA's labels, 2): each one's number on the left and on the right, or 0."""
+    table = np.zeros((256, 2), np.int16)
+    for part in parts:
+        table[list(part.cerebra_labels)] = part.left, part.right
+    return table
+
+
+@cache
+def _vermal_lobules() -> tuple[np.ndarray, np.ndarray]:
+    """The first voxel of the vermis's box, and the nearest lobule at each voxel of that box."""
+    atlas = load_atlas()
+    box = bounding_box(atlas.regions == Region.VERMIS.value, margin=2)
+    seeds = _numbers(names.VERMIS)[atlas.cerebra[box], 0]
+    return np.array([side.start for side in box]), grow_labels(seeds, np.ones(seeds.shape), 1.0)

@@ -1,0 +1,62 @@
+"""The nuclei and the ventricles. The atlas says which is near, and the tissues where it ends."""
+
+from functools import cache
+
+import numpy as np
+
+from bids_mrfseg.anatomy.structures import names
+from bids_mrfseg.anatomy.structures.names import Part
+from bids_mrfseg.images.filters import crop, dilate, smooth
+from bids_mrfseg.images.interpolation import at_points
+from bids_mrfseg.registration.atlas import Atlas, load_atlas
+from bids_mrfseg.volume import Volume, bounding_box
+
+_BLUR_MM = 1.2  # about the warp's error in the deep brain
+# How readily a part takes the GM, the WM and the CSF of a voxel. It needs a claim of 1: so the
+# caudate takes GM where its chance is 0.2 or more, and WM nowhere.
+_CLAIMS: dict[Part, tuple[float, float, float]] = {
+    **dict.fromkeys((*names.NUCLEI, names.FOREBRAIN), (5, 0, 0)),
+    names.AMYGDALA: (3, 0, 0),  # no WM parts it from the cortex
+    # These hold so many fibres that they are nearly as bright as WM.
+    names.THALAMUS: (5, 2, 0),
+    **dict.fromkeys((names.PALLIDUM, names.VENTRAL_DC, names.CHIASM), (5, 2, 0)),
+    # What looks grey in a ventricle is its choroid plexus.
+    **dict.fromkeys(names.VENTRICLES, (1.2, 0, 20)),
+}
+# The cortex and the outer CSF come last, as rivals that stand for no label.
+_RIVALS = ((5, 0, 0), (0, 0, 20))
+_CLEAR_OF_VENTRICLES_MM = 2.0
+
+
+def label_deep(places: np.ndarray, is_right: np.ndarray) -> np.ndarray:
+    """(3, voxels) labels, or 0, at these (3, voxels) places of the atlas's left half."""
+    chances = _chances()
+    within = places - (chances.affine[:3, 3] - Atlas.affine[:3, 3]).astype(np.float32)[:, None]
+    shape = np.array(chances.data.shape[1:])[:, None]
+    near = np.flatnonzero(((within >= 0) & (within <= shape - 1)).all(axis=0))
+    seen = at_points(chances.data, within[:, near])
+    numbers = np.array([(part.left, part.right) for part in _CLAIMS] + [(0, 0)] * len(_RIVALS))
+    labels = np.zeros(places.shape, np.int16)
+    for row, weights in zip(labels, np.array([*_CLAIMS.values(), *_RIVALS], "f4").T, strict=True):
+        takers = np.flatnonzero(weights)
+        claims = seen[takers] * weights[takers, None]
+        best = takers[claims.argmax(axis=0)]
+        row[near] = numbers[best, is_right[near].astype(int)] * (claims.max(axis=0) >= 1)
+    return labels
+
+
+@cache
+def _chances() -> Volume:
+    atlas = load_atlas()
+    wanted = [label for part in _CLAIMS for label in part.cerebra_labels]
+    box = bounding_box(atlas.among(wanted)[: Atlas.midline + 1], margin=4)
+    box = (slice(box[0].start, Atlas.midline + 5), *box[1:])
+    cerebra = crop(Volume(atlas.cerebra, Atlas.affine), box)
+
+    def among(*parts: Part) -> np.ndarray:
+        return np.isin(cerebra.data, [label for part in parts for label in part.cerebra_labels])
+
+    fluid = (atlas.gm[box].astype(int) + atlas.wm[box] < 128) & (cerebra.data == 0)
+    outer = fluid & ~dilate(among(*names.VENTRICLES), 1.0, _CLEAR_OF_VENTRICLES_MM)
+    maps = np.stack([*map(among, _CLAIMS), among(*names.PARCELS), outer])
+    return Volume(smooth(maps, _BLUR_MM), cerebra.affine)

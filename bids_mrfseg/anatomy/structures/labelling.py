@@ -1,0 +1,52 @@
+"""A label for each tissue of each voxel, and the image and the volumes that follow."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from bids_mrfseg.tissue import Tissue
+from bids_mrfseg.volume import unpack
+
+
+@dataclass(frozen=True)
+class LabelVolume:
+    index: int
+    name: str
+    volume_ml: float
+    gm_ml: float
+    wm_ml: float
+    csf_ml: float
+
+
+@dataclass(frozen=True)
+class Labelling:
+    image: np.ndarray  # 3D
+    volumes: list[LabelVolume]
+
+
+def gather_labels(
+    labels: np.ndarray,
+    fractions: np.ndarray,
+    mask: np.ndarray,
+    names: Mapping[int, str],
+    voxel_ml: float,
+    counted: tuple[Tissue, ...] = tuple(Tissue),
+) -> Labelling:
+    """`labels` and `fractions` are (3, voxels), packed by `mask`.
+
+    A voxel shows the label of its largest fraction. `volume_ml` sums the tissues `counted`.
+    """
+    indices = np.array(sorted({0, *names}))
+    ranks = np.searchsorted(indices, labels)
+    ml = voxel_ml * np.array(
+        [np.bincount(*pair, minlength=len(indices)) for pair in zip(ranks, fractions, strict=True)]
+    )
+    table = np.vstack([ml[[tissue.row for tissue in counted]].sum(axis=0), ml]).round(4).T
+    volumes = [
+        LabelVolume(index, names[index], *row)
+        for index, row in zip(indices[1:].tolist(), table[1:].tolist(), strict=True)
+    ]
+    shown = np.take_along_axis(labels, fractions.argmax(axis=0)[None], axis=0)[0]
+    kind = np.int16 if indices[-1] <= np.iinfo(np.int16).max else np.int32
+    return Labelling(unpack(shown.astype(kind), mask), volumes)

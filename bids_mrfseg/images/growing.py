@@ -1,0 +1,56 @@
+"""Growing labels from seeds along the cheapest paths."""
+
+import numpy as np
+
+from bids_mrfseg.images.filters import Lengths
+from bids_mrfseg.kernels import kernel
+
+_MOST_ROUNDS = 12
+
+
+def grow_labels(
+    seeds: np.ndarray, cost: np.ndarray, spacing: Lengths, doubt: np.ndarray | float = 0
+) -> np.ndarray:
+    """Give each voxel the label of the 3D `seeds` that reaches it most cheaply, as int32.
+
+    `cost` is that of a millimetre within a voxel. No path enters one where it is infinite.
+    A path starts at its seed's `doubt`, so a doubtful seed can lose to another.
+    """
+    labels = np.pad(seeds.astype(np.int32), 1)
+    costs = np.pad(cost.astype(np.float32), 1, constant_values=np.inf)
+    totals = np.pad(
+        np.where(seeds > 0, doubt, np.inf).astype(np.float32), 1, constant_values=np.inf
+    )
+    places = np.flatnonzero((totals > 0) & np.isfinite(costs))
+    strides = np.array(labels.strides) // labels.itemsize
+    steps = np.broadcast_to(spacing, 3).astype(np.float32)
+    arrays = (strides, steps, costs.ravel(), totals.ravel(), labels.ravel())
+    for _ in range(_MOST_ROUNDS):
+        if not _relax(places, 1, *arrays) + _relax(places, -1, *arrays):
+            break
+    return np.ascontiguousarray(labels[1:-1, 1:-1, 1:-1])
+
+
+@kernel
+def _relax(
+    places: np.ndarray,
+    way: int,
+    strides: np.ndarray,
+    steps: np.ndarray,
+    costs: np.ndarray,
+    totals: np.ndarray,
+    labels: np.ndarray,
+) -> int:
+    """One pass, which returns how many voxels changed their label."""
+    changed = 0
+    for index in range(len(places)):
+        place = places[index if way > 0 else len(places) - 1 - index]
+        best, source = totals[place], place
+        for axis in range(3):
+            for other in (place - strides[axis], place + strides[axis]):
+                total = totals[other] + costs[place] * steps[axis]
+                if total < best:
+                    best, source = total, other
+        changed += labels[place] != labels[source]
+        totals[place], labels[place] = best, labels[source]
+    return changed

@@ -1,0 +1,82 @@
+"""What follows from a scan's stored fractions and transforms, and so can be asked for later."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bids_mrfseg.anatomy.structures.given import label_with_atlas
+from bids_mrfseg.dataset import derivatives as names
+from bids_mrfseg.dataset.atlases import UserAtlas, read_atlas_image
+from bids_mrfseg.dataset.derivatives import ScanOutputs
+from bids_mrfseg.dataset.records import Record, read_record, write_record
+from bids_mrfseg.images import Scan, read_map, read_mask, read_scan
+from bids_mrfseg.pipeline.job import Job
+from bids_mrfseg.pipeline.lifecycle import lacking
+from bids_mrfseg.pipeline.maps import template_maps
+from bids_mrfseg.pipeline.outputs import label_volumes, write_in_template, write_labels
+from bids_mrfseg.pipeline.report import rebuild_report
+from bids_mrfseg.registration.register import Registration
+from bids_mrfseg.registration.transforms import read_transforms
+from bids_mrfseg.tissue import Tissue
+
+
+@dataclass(frozen=True)
+class _Stored:
+    scan: Scan
+    mask: np.ndarray
+    fractions: np.ndarray  # packed by the mask
+    registration: Registration
+
+
+def label_atlases(job: Job) -> dict[str, Any]:
+    """Write the labels of the job's atlases, and return their part of the record.
+
+    A first run reads its own files too, so that an atlas asked for later gets the same voxels.
+    """
+    return _label(job, job.atlases, _read_stored(job.outputs)) if job.atlases else {}
+
+
+def complete(job: Job) -> Record:
+    """Give a finished scan the atlases and the template-space maps that it lacks."""
+    outputs, record = job.outputs, read_record(job.outputs.record)
+    atlases, spaces = lacking(job, record)
+    stored = _read_stored(outputs)
+    written = [path for atlas in atlases for path in outputs.labels(atlas.name)]
+    record["Labels"] = record.get("Labels", {}) | _label(job, atlases, stored)
+    if spaces:
+        maps = template_maps(stored.scan.volume, stored.registration, stored.fractions, stored.mask)
+        for tail, make in maps.items():
+            write_in_template(job, tail, make, record["Fit"]["Values"])
+            written += [outputs.image(tail), outputs.sidecar(tail)]
+        record["Settings"]["OutputSpaces"] = list(job.settings.output_spaces)
+    record["Outputs"] = sorted({*record["Outputs"], *map(outputs.relative, written)})
+    rebuild_report(job, record)
+    write_record(outputs.record, record)
+    return record
+
+
+def _read_stored(outputs: ScanOutputs) -> _Stored:
+    maps = np.stack([read_map(outputs.image(names.PROBSEG[tissue])).data for tissue in Tissue])
+    mask = np.asarray(maps.any(axis=0))
+    registration = read_transforms(outputs.to_template, outputs.from_template)
+    return _Stored(read_scan(outputs.image(names.PREPROC)), mask, maps[:, mask], registration)
+
+
+def _label(job: Job, atlases: Sequence[UserAtlas], stored: _Stored) -> dict[str, Any]:
+    cerebellum = read_mask(job.outputs.image(names.CEREBELLUM_MASK), stored.scan, allow_empty=True)
+    entries = {}
+    for atlas in atlases:
+        labelling = label_with_atlas(
+            read_atlas_image(atlas.path),
+            atlas.labels,
+            stored.scan.volume,
+            stored.registration,
+            stored.mask,
+            stored.fractions,
+            cerebellum,
+        )
+        write_labels(job, atlas.name, labelling, stored.scan)
+        entries[atlas.name] = {"Checksum": atlas.checksum, "Volumes": label_volumes(labelling)}
+    return entries
