@@ -35,6 +35,14 @@ def replacing(path: Path) -> Iterator[Path]:
             temporary.unlink()
 
 
+def detach(path: Path) -> None:
+    """Give a link, soft or hard, a copy of its own, so that an append does not go through it."""
+    if path.is_symlink() or (path.exists() and path.stat().st_nlink > 1):
+        content = path.read_bytes() if path.exists() else b""
+        with replacing(path) as temporary:
+            temporary.write_bytes(content)
+
+
 def final_name(name: str) -> str:
     """The name that a temporary file of `replacing` stands for. Other names are unchanged."""
     return name.split("-", 2)[-1] if name.startswith(_PARTIAL) else name

@@ -49,6 +49,7 @@ def build_parser() -> argparse.ArgumentParser:
         "--reports-only", action="store_true", help="rebuild the reports from the derivatives"
     )
 
+    _add_statistics(parser.add_argument_group("statistics, at the group level"))
     group = options.add_resource_options(parser)
     group.add_argument(
         "--use-plugin",
@@ -110,8 +111,8 @@ def _add_input(group: argparse._ArgumentGroup) -> None:
         "--derivatives",
         nargs="+",
         action="extend",
-        type=options.path,
-        metavar="DIR",
+        type=options.named_path,
+        metavar="[NAME=]DIR",
         help="a desc-brain_mask, label-CBM_mask or label-L_mask found here is used as it is",
     )
     group.add_argument(
@@ -119,6 +120,33 @@ def _add_input(group: argparse._ArgumentGroup) -> None:
         choices=("auto", "force", "skip"),
         default="auto",
         help="force: the scans have skulls; skip: they have none (default: auto, by the anatomy)",
+    )
+
+
+def _add_statistics(group: argparse._ArgumentGroup) -> None:
+    group.add_argument(
+        "--formula",
+        metavar="F",
+        help='model each volume and voxel by these columns of the table, as in "diagnosis + age"',
+    )
+    group.add_argument("--test", metavar="TERM", help="the term of the formula to test")
+    group.add_argument(
+        "--ratings",
+        type=options.path,
+        metavar="FILE",
+        help="leave out the scans that this group_ratings.tsv fails",
+    )
+    group.add_argument(
+        "--fwhm",
+        type=options.positive(float),
+        metavar="MM",
+        help="the width of the maps' smoothing (default: 6)",
+    )
+    group.add_argument(
+        "--permutations",
+        type=options.positive(int),
+        metavar="N",
+        help="how many, for the voxels' family-wise error (default: 1000)",
     )
 
 

@@ -43,6 +43,14 @@ def scratch_space(fallback: Path) -> Iterator[None]:
         yield
 
 
+@contextmanager
+def plotting_offline() -> Iterator[None]:
+    """Give matplotlib no screen, and a folder of its own so that it needs no home."""
+    with tempfile.TemporaryDirectory(prefix="bids-mrfseg-") as folder:
+        os.environ.update(MPLBACKEND="agg", MPLCONFIGDIR=folder)
+        yield
+
+
 def _temporary_folders() -> list[Path]:
     """Those that `tempfile` tries before the current folder, which may be the input."""
     names = [*map(os.environ.get, ("TMPDIR", "TEMP", "TMP")), "/tmp", "/var/tmp"]

@@ -2,12 +2,16 @@
 
 import argparse
 import logging
+from dataclasses import replace
+from functools import partial
 
-from bids_mrfseg.cli.environment import scratch_space
+from bids_mrfseg.cli.environment import plotting_offline, scratch_space
+from bids_mrfseg.cli.question import read_question
 from bids_mrfseg.dataset import derivatives
 from bids_mrfseg.dataset.discovery import Found, Selection, discover
 from bids_mrfseg.dataset.scans import CHANNELS
 from bids_mrfseg.errors import NoInputError, UsageError
+from bids_mrfseg.group.stats.question import Question
 from bids_mrfseg.workflow.processes import aside, preload
 from bids_mrfseg.workflow.resources import allowed
 
@@ -15,8 +19,10 @@ logger = logging.getLogger(__name__)
 
 
 def run_level(arguments: argparse.Namespace) -> int:
+    question = read_question(arguments)
     _check_folders(arguments)
-    level = _group if arguments.analysis_level == "group" else _participant
+    is_group = arguments.analysis_level == "group"
+    level = partial(_group, question=question) if is_group else _participant
     if arguments.dry_run:
         return level(arguments)
     with scratch_space(arguments.work_dir or arguments.output_dir):
@@ -82,11 +88,16 @@ def _run_found(found: Found, selection: Selection, arguments: argparse.Namespace
     )
 
 
-def _group(arguments: argparse.Namespace) -> int:
-    from bids_mrfseg.group.level import ExpectedScan, run_group
+def _group(arguments: argparse.Namespace, question: Question | None) -> int:
+    from bids_mrfseg.group.level import ExpectedScan, check_records, run_group
     from bids_mrfseg.kernels import set_thread_count
 
-    found = discover(_selection(arguments))
+    check_records(arguments.output_dir)
+    found = discover(replace(_selection(arguments), records=arguments.output_dir))
+    if found.is_from_records:
+        logger.warning(
+            "%s has no scans, so the table lists those that have records.", arguments.bids_dir
+        )
     for _, error in found.refused:
         logger.warning("%s", error)
     expected = [ExpectedScan(scan.stem, scan.entities) for scan in found.scans]
@@ -95,7 +106,10 @@ def _group(arguments: argparse.Namespace) -> int:
         return 0
     derivatives.make_writable(arguments.output_dir)
     set_thread_count(allowed(arguments.nprocs, arguments.omp_nthreads).threads)
-    print(f"Group report: {run_group(arguments.bids_dir, arguments.output_dir, expected)}")
+    with plotting_offline():
+        pages = run_group(arguments.bids_dir, arguments.output_dir, expected, question)
+    for title, page in zip(("Group report", "Statistics"), pages, strict=False):
+        print(f"{title}: {page}")
     return 0
 
 
@@ -111,7 +125,7 @@ def _selection(arguments: argparse.Namespace) -> Selection:
         filter_file=arguments.bids_filter_file,
         database=database,
         validate=not arguments.skip_bids_validation,
-        validate_names=segments,  # the group's table lists a badly named scan as not run
+        segments=segments,
         channels=[name for name in CHANNELS if segments and name in (arguments.channels or ())],
         derivatives=(segments and arguments.derivatives) or (),
     )

@@ -27,6 +27,12 @@ def path(text: str) -> Path:
     return Path(text).absolute()
 
 
+def named_path(text: str) -> Path:
+    """A path that may follow `name=`, as in fMRIPrep."""
+    name, sign, rest = text.partition("=")
+    return path(rest if sign and "/" not in name and not Path(text).exists() else text)
+
+
 def positive(kind: type[int] | type[float]) -> Callable[[str], float]:
     def convert(text: str) -> float:
         try:

@@ -13,7 +13,7 @@ from bids_mrfseg.dataset.derivatives import make_writable
 from bids_mrfseg.errors import UsageError
 from bids_mrfseg.measures.verdict import PASS, VERDICTS
 from bids_mrfseg.pipeline.job import Job
-from bids_mrfseg.pipeline.lifecycle import Outcome, check
+from bids_mrfseg.pipeline.lifecycle import Outcome, check, notice_edits
 from bids_mrfseg.workflow.processes import preload
 from bids_mrfseg.workflow.resources import Resources, allowed
 
@@ -39,7 +39,9 @@ def run_jobs(
         for job in jobs:
             if reports_only:
                 waiting["report_scan"].append(job)
-            elif not (settled := check(job)):
+                continue
+            notice_edits(job)  # before any work, so that an edit which cannot be kept stops the run
+            if not (settled := check(job)):
                 waiting["segment_scan"].append(job)
             elif settled.is_lacking:
                 waiting["complete_scan"].append(job)
@@ -58,6 +60,7 @@ def list_jobs(jobs: Sequence[Job], refused: Sequence[Outcome]) -> int:
     for job in jobs:
         outcome = check(job) or Outcome(job.scan.stem)
         outcomes.append(outcome)
+        notice_edits(job, dry_run=True)
         is_done = outcome.skipped and not outcome.is_lacking
         action = "refuse" if outcome.failure else "skip" if is_done else "run"
         print(action, job.scan.stem, *job.scan.by_role.values(), sep="\t")

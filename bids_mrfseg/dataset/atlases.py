@@ -25,7 +25,7 @@ _EXTENSION = re.compile(r"(?i)\.(nii|nii\.gz|mgz|mgh|hdr|img)$")
 # The releases 2009a to 2009c differ in their sampling alone.
 _OUR_SPACE = re.compile(r"(?i)MNI152NLin2009[abc]Sym|MNISymC?")
 # Our own files have these names.
-_TAKEN = {STRUCTURES, "cerebellum", "t1w", "ratings"}
+_TAKEN = {STRUCTURES, "cerebellum", "t1w", "ratings", "volumes"}
 _OWN_COLUMNS = {"scan_id", "participant_id", "session_id"}
 _BEYOND_MM, _MOST_BEYOND = 4, 0.05  # of the labelled volume, so far outside the template's brain
 _RESAMPLE = f"Give its version in {TEMPLATE}, or register it to that template first."

@@ -11,12 +11,14 @@ from bids_mrfseg._version import __version__
 from bids_mrfseg.atomic import final_name, write_error
 from bids_mrfseg.dataset.records import FORMAT_VERSION, check_format, record_path
 from bids_mrfseg.errors import BadDataError, CannotCreateError, NoInputError
-from bids_mrfseg.text import read_json, write_json, write_table, write_text
+from bids_mrfseg.text import read_json, read_text, write_json, write_table, write_text
 from bids_mrfseg.tissue import Tissue
 
 NAME = "bids-mrfseg"
 TEMPLATE = "MNI152NLin2009cSym"
 STRUCTURES = "structures"  # the name of our own labels, among those of the users' atlases
+STATS = "stats"
+EDITS = "sourcedata/edits"
 
 # What follows `<stem>_` in the name of each image, less the extension.
 PREPROC = "desc-preproc_T1w"
@@ -36,7 +38,7 @@ _IMAGES = (
     *(*PROBSEG.values(), *TEMPLATE_PROBSEG.values(), MODULATED_GM, WM_LESIONS, ABNORMAL),
 )
 
-_NOT_IN_BIDS = ("*.html", "figures", "logs", "group_*", "*_xfm.*", "*_morph.*")
+_NOT_IN_BIDS = ("*.html", "figures", "logs", "group_*", "*_xfm.*", "*_morph.*", STATS)
 _LOOKUP = (
     (Tissue.GM.value, "Gray Matter", "GM"),
     (Tissue.WM.value, "White Matter", "WM"),
@@ -191,6 +193,14 @@ def describe_dataset(output_dir: Path, bids_dir: Path) -> None:
         write_table(path, ("index", "name", "abbreviation"), _LOOKUP)
     if not (path := output_dir / ".bidsignore").exists():
         write_text(path, "\n".join(_NOT_IN_BIDS) + "\n")
+
+
+def ignore_in_bids(output_dir: Path, pattern: str) -> None:
+    """Add a line to the .bidsignore that an earlier release wrote."""
+    path = output_dir / ".bidsignore"
+    with suppress(NoInputError, BadDataError):
+        if pattern not in (lines := read_text(path).splitlines()):
+            write_text(path, "\n".join([*lines, pattern, ""]))
 
 
 def check_not_another_dataset(output_dir: Path) -> None:

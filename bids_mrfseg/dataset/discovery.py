@@ -3,16 +3,19 @@
 import difflib
 import re
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, partial
+from itertools import chain
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from bids_mrfseg.dataset.filters import Query, read_queries
-from bids_mrfseg.dataset.listing import Database, Folders, Listing
+from bids_mrfseg.dataset.filters import Filter, check_fields, read_filters
+from bids_mrfseg.dataset.ignoring import ignored_by
+from bids_mrfseg.dataset.listing import Database, Folders, Listing, Records
 from bids_mrfseg.dataset.masks import with_masks
-from bids_mrfseg.dataset.scans import ScanFiles, name_flags
+from bids_mrfseg.dataset.scans import ScanFiles, name_flags, name_suffix
+from bids_mrfseg.dataset.sidecars import metadata_reader
 from bids_mrfseg.errors import (
     BadDataError,
     InvalidBidsError,
@@ -24,6 +27,7 @@ from bids_mrfseg.errors import (
 from bids_mrfseg.text import read_json
 
 _NOT_ENTITIES = ("suffix", "extension", "datatype")
+_ANY_T1W = "any T1w"  # a role: it would be chosen if there were no filter
 _OR_SKIP = "or pass --skip-bids-validation"
 
 
@@ -35,9 +39,10 @@ class Selection:
     filter_file: Path | None = None
     database: Path | None = None
     validate: bool = True
-    validate_names: bool = True
+    segments: bool = True  # else a bad name or a doubtful mask is no reason to refuse a scan
     channels: Sequence[str] = ()
     derivatives: Sequence[Path] = ()
+    records: Path | None = None  # an output folder, which stands in if the scans are gone
 
 
 @dataclass
@@ -45,12 +50,14 @@ class Found:
     scans: list[ScanFiles] = field(default_factory=list)
     refused: list[tuple[str, MrfsegError]] = field(default_factory=list)  # by stem or subject
     warnings: list[str] = field(default_factory=list)
+    is_from_records: bool = False
 
 
 @dataclass(frozen=True)
 class _Image:
     path: PurePosixPath  # within the data set
     entities: dict[str, str]
+    roles: frozenset[str]  # the suffixes whose filters it passes
 
     @property
     def stem(self) -> str:
@@ -65,26 +72,22 @@ def discover(selection: Selection) -> Found:
             raise NoInputError(f"{folder} is not a folder. Check the path, and that it is mounted.")
     if selection.validate:
         _check_description(root)
-    queries = read_queries(selection.filter_file, _known_entities())
+    found = Found()
     listing: Listing = Database(root, selection.database) if selection.database else Folders(root)
+    if selection.records and not any(map(partial(_may_have_scans, listing), listing.subjects())):
+        listing, found.is_from_records = Records(selection.records), True
     subjects = listing.subjects()
     if selection.subjects:
         subjects = _existing("sub-", selection.subjects, subjects, listing.where)
 
-    found = Found()
-    images: dict[str, list[_Image]] = {}
-    for subject in subjects:
-        try:
-            images[subject] = [_parse(path) for path in listing.images(subject)]
-        except MrfsegError as error:
-            found.refused.append((f"sub-{subject}", error))
+    images = _index(found, listing, subjects, selection)
     sessions: Collection[str] = ()
     if selection.sessions:
         present = {image.entities.get("session", "") for own in images.values() for image in own}
         where = f"the selected subjects of {listing.where}"
         sessions = _existing("ses-", selection.sessions, present - {""}, where)
     for subject, own in images.items():
-        _add_subject(found, subject, own, sessions, queries, selection)
+        _add_subject(found, subject, own, sessions, selection)
     if not found.scans and not found.refused:
         raise NothingSelectedError(
             f"No T1w scan is selected in {listing.where}. Scans belong in "
@@ -98,12 +101,11 @@ def _add_subject(
     subject: str,
     images: list[_Image],
     sessions: Collection[str],
-    queries: dict[str, Query],
     selection: Selection,
 ) -> None:
     by_stem = defaultdict(list)
-    for image in filter(lambda image: queries["T1w"].matches(image.entities), images):
-        if not sessions or image.entities.get("session") in sessions:
+    for image in images:
+        if "T1w" in image.roles and (not sessions or image.entities.get("session") in sessions):
             by_stem[image.stem].append(image)
     if not by_stem:
         names = ", ".join(image.path.name for image in images[:5]) or "none"
@@ -115,8 +117,7 @@ def _add_subject(
             found.refused.append((f"sub-{subject}", NothingSelectedError(message)))
         else:
             found.warnings.append(message)
-    default = Query({"suffix": ["T1w"]})
-    stems = {image.stem for image in images if default.matches(image.entities)} | by_stem.keys()
+    stems = {image.stem for image in images if _ANY_T1W in image.roles} | by_stem.keys()
     for stem, (image, *twins) in by_stem.items():
         try:
             _check_name(image, twins, selection)
@@ -126,10 +127,12 @@ def _add_subject(
                 str(image.path),
                 str(image.path.parent),
                 {name: v for name, v in image.entities.items() if name not in _NOT_ENTITIES},
-                _channels(found, image, images, queries, selection),
+                _channels(found, image, images, selection),
                 flags=name_flags(stem),
             )
-            scan = with_masks(scan, sorted(stems - {stem}), selection.derivatives)
+            if selection.segments:
+                beside = [selection.bids_dir / other.path for other in images]
+                scan = with_masks(scan, sorted(stems - {stem}), selection.derivatives, beside)
         except MrfsegError as error:
             found.refused.append((stem, error))
             continue
@@ -139,7 +142,7 @@ def _add_subject(
 
 
 def _channels(
-    found: Found, t1w: _Image, images: list[_Image], queries: dict[str, Query], selection: Selection
+    found: Found, t1w: _Image, images: list[_Image], selection: Selection
 ) -> dict[str, Path]:
     """For each channel, the scan of the same session whose name is most like the T1w's."""
 
@@ -155,7 +158,7 @@ def _channels(
         candidates = [
             image
             for image in images
-            if image.path.parent == t1w.path.parent and queries[suffix].matches(image.entities)
+            if image.path.parent == t1w.path.parent and suffix in image.roles
         ]
         if not candidates:
             continue
@@ -174,12 +177,10 @@ def _check_name(image: _Image, twins: list[_Image], selection: Selection) -> Non
     # Never skipped: such a scan would take the name of another subject's results.
     if image.stem.split("_")[0] != image.path.parts[0]:
         raise InvalidBidsError(f"{path} does not begin with {image.path.parts[0]}_. Rename it.")
-    if (
-        selection.validate
-        and selection.validate_names
-        and not _validator().is_bids(f"/{image.path}")
-    ):
-        raise InvalidBidsError(f"{path} is not a valid BIDS name. Rename it, {_OR_SKIP}.")
+    if selection.validate and selection.segments and _is_odd(str(image.path)):
+        raise InvalidBidsError(
+            f"{path} is not a valid BIDS name. Rename it, list it in .bidsignore, {_OR_SKIP}."
+        )
     if twins:
         raise UsageError(
             f"{path} and {twins[0].path.name} would give results of the same name. Choose one "
@@ -217,25 +218,71 @@ def _existing(prefix: str, asked: Sequence[str], present: Collection[str], where
     return labels
 
 
-def _parse(relative: str) -> _Image:
-    path = PurePosixPath(relative)
-    text = f"/anat/{path.name}"
-    matches = ((name, pattern.search(text)) for name, pattern in _known_entities().items())
-    entities = {name: match[1] for name, match in matches if match}
-    entities["subject"] = path.parts[0].removeprefix("sub-")  # pybids stops at an odd character
-    if path.parts[1].startswith("ses-"):
-        entities.setdefault("session", path.parts[1].removeprefix("ses-"))
-    return _Image(path, entities)
+def _may_have_scans(listing: Listing, subject: str) -> bool:
+    try:
+        return bool(listing.images(subject))
+    except MrfsegError:
+        return True
 
 
-@cache
-def _known_entities() -> dict[str, re.Pattern[str]]:
-    """pybids's patterns. Its own parser builds a database row for each name, which is slow."""
-    from bids.layout import Config
+def _index(
+    found: Found, listing: Listing, subjects: Sequence[str], selection: Selection
+) -> dict[str, list[_Image]]:
+    """Each subject's images, with the filters that pybids lets them pass."""
+    from bids_mrfseg.dataset.index import Index, entity_names  # pybids is slow to import
 
+    filters = read_filters(selection.filter_file, entity_names())
+    filters = {suffix: filters[suffix] for suffix in ("T1w", *selection.channels)}
+    needed = {name for wanted in filters.values() for name in wanted.fields}
+    is_ignored, metadata = ignored_by(selection.bids_dir), metadata_reader(selection.bids_dir)
+    paths: dict[str, list[str]] = {}
+    sidecars: dict[str, dict[str, Any]] = {}
+    for subject in subjects:
+        try:
+            own = [
+                path
+                for path in listing.images(subject)
+                if not (selection.validate and is_ignored(path) and _is_odd(path))
+            ]
+            if needed:
+                sidecars |= {p: metadata(p) for p in own if _is_filtered(p, filters.values())}
+        except MrfsegError as error:
+            found.refused.append((f"sub-{subject}", error))
+        else:
+            paths[subject] = own
+    for wanted in filters.values() if paths else ():
+        check_fields(wanted, {name for own in sidecars.values() for name in own}, entity_names())
+
+    fields = {path: {k: own[k] for k in needed & own.keys()} for path, own in sidecars.items()}
+    index = Index(chain(*paths.values()), fields)
+    filters[_ANY_T1W] = Filter({"suffix": ["T1w"]})
+    passing = {role: index.matching(wanted) for role, wanted in filters.items()}
     return {
-        name: re.compile(entity.pattern) for name, entity in Config.load("bids").entities.items()
+        subject: [
+            _Image(
+                PurePosixPath(path),
+                index.entities[path] | {"subject": subject},  # pybids stops at an odd character
+                frozenset(role for role, passed in passing.items() if path in passed),
+            )
+            for path in own
+        ]
+        for subject, own in paths.items()
     }
+
+
+def _is_filtered(path: str, filters: Iterable[Filter]) -> bool:
+    """Whether a filter needs this image's sidecars, so that a fault in others stops nothing."""
+    suffix = name_suffix(path)
+    return any(
+        re.search(pattern if wanted.regex else f"^{re.escape(pattern)}$", suffix, re.IGNORECASE)
+        for wanted in filters
+        for pattern in wanted.allowed["suffix"]
+        if wanted.fields and isinstance(pattern, str) and pattern != "*"
+    )
+
+
+def _is_odd(path: str) -> bool:
+    return not _validator().is_bids(f"/{path}")
 
 
 @cache

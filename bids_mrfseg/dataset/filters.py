@@ -24,44 +24,30 @@ _SHORT_NAMES = {
 _INDICES = {"run", "echo", "flip", "inv", "chunk"}
 
 
+ABSENT, ANY, EITHER = None, "*", "<Query.OPTIONAL>"
+# How pybids's own values look in a filter that a script has written.
+_PRINTED = {"NONE": ABSENT, "ANY": ANY, "REQUIRED": ANY, "OPTIONAL": EITHER}
+_PADDINGS = range(1, 5)
+
+
 @dataclass(frozen=True)
-class Query:
-    """The values that each entity may have: None for absent, "*" for any, or a label."""
+class Filter:
+    """The values that each entity, or each field of a sidecar, may have."""
 
     allowed: Mapping[str, list[Any]]
     regex: bool = False
-
-    def matches(self, entities: Mapping[str, str]) -> bool:
-        return entities.get("part", "mag") == "mag" and all(
-            any(self._accepts(name, wanted, entities.get(name)) for wanted in values)
-            for name, values in self.allowed.items()
-        )
-
-    def _accepts(self, name: str, wanted: Any, found: str | None) -> bool:
-        if wanted is None or str(wanted).startswith("<Query.NONE"):
-            return found is None
-        wanted = str(wanted).strip()
-        if wanted.startswith("<Query.OPTIONAL"):
-            return True
-        if found is None:
-            return False
-        if wanted == "*" or wanted.startswith(("<Query.ANY", "<Query.REQUIRED")):
-            return True
-        if self.regex:
-            return re.search(wanted, found) is not None
-        if name in _INDICES:
-            return wanted.lstrip("0") == found.lstrip("0")
-        return re.sub(r"^(\.|sub-|ses-)", "", wanted) == found.lstrip(".")
+    fields: tuple[str, ...] = ()  # those of its names that are no entities
+    where: str = ""  # for messages
 
 
-def read_queries(path: Path | None, entities: Collection[str]) -> dict[str, Query]:
-    """One query for the T1w and one for each channel, by suffix."""
+def read_filters(path: Path | None, entities: Collection[str]) -> dict[str, Filter]:
+    """One filter for the T1w and one for each channel, by suffix."""
     try:
         content = read_json(path) if path else {}
     except BadDataError as error:
         raise UsageError(str(error)) from error
     known = {suffix.lower(): suffix for suffix in _SUFFIXES}
-    queries = {suffix: Query({"suffix": [suffix]}) for suffix in _SUFFIXES}
+    filters = {suffix: Filter({"suffix": [suffix]}) for suffix in _SUFFIXES}
     for key, fields in content.items():
         if key.lower() in _FOR_OTHER_APPS:
             continue
@@ -71,28 +57,47 @@ def read_queries(path: Path | None, entities: Collection[str]) -> dict[str, Quer
                 'Write it as {"t1w": {"acquisition": "mprage"}}.'
             )
         suffix = known[key.lower()]
-        queries[suffix] = _query(suffix, fields, entities, f"{path} filters {key}")
-    return queries
+        filters[suffix] = _filter(suffix, fields, entities, f"{path} filters {key}")
+    return filters
 
 
-def _query(suffix: str, fields: dict[str, Any], entities: Collection[str], where: str) -> Query:
-    regex = bool(fields.pop("regex_search", False))
-    allowed: dict[str, list[Any]] = {"suffix": [suffix]}
-    for written, value in fields.items():
-        name = _SHORT_NAMES.get(written, written)
-        if name not in entities:
+def check_fields(wanted: Filter, seen: Collection[str], entities: Collection[str]) -> None:
+    """Refuse a name that no sidecar has, since a filter by it would choose wrongly in silence."""
+    for name in wanted.fields:
+        if name not in seen:
             near = difflib.get_close_matches(name.lower(), entities, n=1)
+            near = difflib.get_close_matches(name, seen, n=1) or near
             raise UsageError(
-                f"{where} by {written!r}, which is not an entity of a file's name. "
-                + (f"Did you mean {near[0]!r}?" if near else "Use, say, acquisition or run.")
+                f"{wanted.where} by {name!r}, which is neither an entity nor a field of the scans' "
+                "sidecars. " + (f"Did you mean {near[0]!r}?" if near else "Use, say, acquisition.")
             )
-        allowed[name] = value if isinstance(value, list) else [value]
-        for item in allowed[name]:
-            if isinstance(item, bool) or not isinstance(item, str | int | None):
-                raise UsageError(f'{where} by {written}={item!r}. Give a label, null or "*".')
-            if regex and isinstance(item, str) and item != "*":
-                try:
-                    re.compile(item)
-                except re.error as error:
-                    raise UsageError(f"{where} by a bad pattern, {item!r}: {error}.") from error
-    return Query(allowed, regex)
+
+
+def _filter(suffix: str, written: dict[str, Any], entities: Collection[str], where: str) -> Filter:
+    regex = bool(written.pop("regex_search", False))
+    allowed: dict[str, list[Any]] = {"suffix": [f"^{suffix}$" if regex else suffix]}
+    for key, value in written.items():
+        name = _SHORT_NAMES.get(key, key)
+        items = value if isinstance(value, list) else [value]
+        kinds = (str, int) if name in entities else (str, int, float, bool)
+        if not items or any(item is not None and type(item) not in kinds for item in items):
+            raise UsageError(f'{where} by {key}={value!r}. Give a label, null or "*".')
+        allowed[name] = [v for item in items for v in _spellings(name, item, regex, where)]
+    return Filter(allowed, regex, tuple(name for name in allowed if name not in entities), where)
+
+
+def _spellings(name: str, item: Any, regex: bool, where: str) -> list[Any]:
+    text = str(item).strip()
+    if printed := re.match(rf"<Query\.({'|'.join(_PRINTED)})", text):
+        return [_PRINTED[printed[1]]]
+    if item is ABSENT or text == ANY or isinstance(item, bool | float):
+        return [ANY if text == ANY else item]
+    if regex:
+        try:
+            re.compile(text)
+        except re.error as error:
+            raise UsageError(f"{where} by a bad pattern, {item!r}: {error}.") from error
+        return [text]
+    if name in _INDICES and text.isdecimal():
+        return [str(int(text)).zfill(width) for width in _PADDINGS]
+    return [re.sub("^(sub|ses)-", "", text) if name in ("subject", "session") else text]

@@ -1,4 +1,4 @@
-"""Which subjects and anatomical images a data set has, from its folders or from a pybids index."""
+"""Which subjects and anatomical images a data set has, by its folders, an index or our records."""
 
 import os
 import re
@@ -69,6 +69,25 @@ class Database:
         for path in sorted(paths):
             if found := _ANATOMICAL.match(Path(path).relative_to(layout.root).as_posix()):
                 self._images[found[2]].append(found[1])
+
+    def subjects(self) -> list[str]:
+        return sorted(self._images)
+
+    def images(self, subject: str) -> list[str]:
+        return self._images[subject]
+
+
+class Records:
+    """The scans that an output folder has records of, for when the raw ones are gone."""
+
+    def __init__(self, output_dir: Path) -> None:
+        self.where = f"the records of {output_dir}"
+        self._images: dict[str, list[str]] = defaultdict(list)
+        for path in sorted(output_dir.glob("logs/sub-*.json")):
+            folders = [part for part in path.stem.split("_") if part.startswith(("sub-", "ses-"))]
+            source = "/".join([*folders, "anat", f"{path.stem}_T1w.nii.gz"])
+            if found := _ANATOMICAL.match(source):
+                self._images[found[2]].append(source)
 
     def subjects(self) -> list[str]:
         return sorted(self._images)

@@ -1,33 +1,65 @@
-"""The data set's own table of people."""
+"""The data set's own tables of people and of their visits."""
 
 import re
+from collections import defaultdict
+from collections.abc import Collection
 from pathlib import Path
 
 from bids_mrfseg.errors import BadDataError
 from bids_mrfseg.text import Row, read_table
 
-_KEY = "participant_id"
+PERSON, VISIT = "participant_id", "session_id"
 
 
-class Participants:
-    """The rows of `participants.tsv`, found by subject label. With no such file there are none."""
+class Facts:
+    """The rows of one table, by subject and then by session; "" stands for no session."""
 
-    def __init__(self, bids_dir: Path) -> None:
-        path = bids_dir / "participants.tsv"
-        rows = read_table(path, key=_KEY) if path.is_symlink() or path.exists() else []
-        self.columns = [name for name in rows[0] if name != _KEY] if rows else []
-        self._rows: dict[str, Row] = {}
-        for row in rows:
-            if (participant := row.pop(_KEY)) is None:
+    def __init__(self, path: Path, subject: str | None = None) -> None:
+        """A subject's own table of sessions need not name them."""
+        self.path = path
+        self.rows: dict[str, dict[str, Row]] = defaultdict(dict)
+        self.columns: list[str] = []
+        rows = read_table(path, key=VISIT if subject else PERSON)
+        people = [_label(row, PERSON, "sub-") for row in rows]
+        # In a table with one row for each person, a session is a column like any other.
+        by_visit = subject or path.stem == "sessions" or len(set(people)) < len(people)
+        for row, person in zip(rows, people, strict=True):
+            visit, person = _label(row, VISIT, "ses-") if by_visit else "", subject or person
+            labels = (PERSON, VISIT) if by_visit else (PERSON,)
+            facts = {name: cell for name, cell in row.items() if _key(name) not in labels}
+            self.columns = list(facts)
+            if not person or (subject and not visit):
                 continue
-            label = re.sub("(?i)^sub-", "", participant)
-            if self._rows.setdefault(label, row) != row:
-                raise BadDataError(f"{path} has two different rows for {participant}. Keep one.")
-        self._spellings: dict[str, list[str]] = {}
-        for label in self._rows:
-            self._spellings.setdefault(label.lower(), []).append(label)
+            if self.rows[person].setdefault(visit, facts) != facts:
+                name = f"sub-{person}" + f" ses-{visit}" * bool(visit)
+                raise BadDataError(f"{path} has two different rows for {name}. Keep one.")
+        self._by_case: dict[str, list[str]] = defaultdict(list)
+        for label in self.rows:
+            self._by_case[label.lower()].append(label)
 
-    def row(self, subject: str) -> Row | None:
-        """The row for a label without `sub-`. Letter case counts only where it parts two rows."""
-        spellings = self._spellings.get(subject.lower(), [])
-        return self._rows.get(spellings[0] if len(spellings) == 1 else subject)
+    def label_of(self, subject: str) -> str | None:
+        """How the table writes a subject. Letter case counts only where it parts two rows."""
+        spellings = self._by_case.get(subject.lower(), [])
+        return spellings[0] if len(spellings) == 1 else subject if subject in spellings else None
+
+
+def session_label(session: str, written: Collection[str], present: Collection[str]) -> str | None:
+    """How a table writes one of the sessions `present`: perhaps in another case, or as 1 for 01."""
+    if session in written:
+        return session
+    alike = [label for label in written if label and _plain(label) == _plain(session)]
+    rivals = [other for other in present if _plain(other) == _plain(session)]
+    return alike[0] if len(alike) == len(rivals) == 1 else None
+
+
+def _plain(label: str) -> str:
+    return label.lower().lstrip("0")
+
+
+def _key(column: str) -> str:
+    return re.sub("[ -]", "_", column.lower())
+
+
+def _label(row: Row, column: str, prefix: str) -> str:
+    cell = next((cell for name, cell in row.items() if _key(name) == column), None)
+    return re.sub(f"(?i)^{prefix}", "", cell or "")

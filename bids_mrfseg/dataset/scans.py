@@ -54,6 +54,10 @@ def name_pairs(name: str) -> dict[str, str]:
     return pairs
 
 
+def name_suffix(name: str) -> str:
+    return name.rpartition("_")[2].partition(".")[0]
+
+
 def name_flags(stem: str) -> tuple[Flag, ...]:
     if (agent := name_pairs(stem).get("ce")) is None:
         return ()

@@ -8,42 +8,75 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from bids_mrfseg.dataset.index import entity_names
 from bids_mrfseg.dataset.records import FORMAT_VERSION
-from bids_mrfseg.errors import MrfsegError
-from bids_mrfseg.group.columns import IDENTITY, PLOTTED, RESULTS
+from bids_mrfseg.errors import MrfsegError, NoInputError
+from bids_mrfseg.group.columns import IDENTITY, PLOTTED, RESULTS, Dictionary
 from bids_mrfseg.group.labels import gather_label_tables, write_label_tables
 from bids_mrfseg.group.means import write_means
 from bids_mrfseg.group.outliers import score_outliers
 from bids_mrfseg.group.people import People, read_people
 from bids_mrfseg.group.rows import ExpectedScan, ScanRow, describe_mix, read_row
+from bids_mrfseg.group.stats.question import Question
 from bids_mrfseg.measures.verdict import UNUSABLE
 from bids_mrfseg.reports.group import Group, render_group_report
 from bids_mrfseg.text import read_json, some_of, write_json, write_table, write_text
 
-__all__ = ["ExpectedScan", "run_group"]
+__all__ = ["ExpectedScan", "check_records", "run_group"]
 
 logger = logging.getLogger(__name__)
 
+_MOST_ABOUT_LISTS = 12
+_GATHER = "Copy logs/ from where the participant level ran."
+_FIRST_VISITS = re.compile(r"(?i)ses-(pre|base|bl$|before|screen)")
+# group_T1w.json is inherited by every derivative with that suffix, so pybids reads these keys.
+_METADATA = (
+    "Description",
+    "IntendedFor",
+    "Resolution",
+    "SkullStripped",
+    "Sources",
+    "SpatialReference",
+)
 
-def run_group(bids_dir: Path, output_dir: Path, expected: Sequence[ExpectedScan]) -> Path:
-    """Write group_T1w.{tsv,json,html} and the mean maps, and return the path of the report."""
+
+def check_records(output_dir: Path) -> None:
+    """Refuse to replace a table with one in which no scan has been run."""
+    if not any(output_dir.glob("logs/sub-*.json")) and any(output_dir.glob("sub-*/**/*_morph.tsv")):
+        raise NoInputError(
+            f"{output_dir} has results, but its folder logs/ is missing or has no records, and the "
+            f"table is built from those. {_GATHER}"
+        )
+
+
+def run_group(
+    bids_dir: Path,
+    output_dir: Path,
+    expected: Sequence[ExpectedScan],
+    question: Question | None = None,
+) -> list[Path]:
+    """Write the tables and the mean maps, and answer any question. Returns the pages."""
     scans = sorted(expected, key=lambda scan: _naturally(scan.stem))
     rows = [read_row(output_dir, scan) for scan in scans]
     tables, gaps = gather_label_tables(rows)
     spreads = score_outliers(rows, tables)
-    people = read_people(bids_dir, scans, taken={*IDENTITY, *RESULTS, "FormatVersion"})
+    people = read_people(
+        bids_dir, scans, taken={*IDENTITY, *RESULTS, "FormatVersion", "OtherColumns"}
+    )
 
     dictionary = IDENTITY | RESULTS | people.dictionary
+    if question:
+        question.formula.check(dictionary)
     table = [row.cells | person for row, person in zip(rows, people.rows, strict=True)]
     # Not BIDS's n/a, one of which would make R read its whole column as text.
     write_table(output_dir / "group_T1w.tsv", list(dictionary), table, missing="NA")
-    write_json(output_dir / "group_T1w.json", {"FormatVersion": FORMAT_VERSION} | dictionary)
+    write_json(output_dir / "group_T1w.json", _safe_to_inherit(dictionary))
     write_label_tables(output_dir, rows, tables)
 
     warnings = [
         *_warnings(output_dir, rows),
         *gaps,
-        *people.warnings[:5],
+        *people.warnings[-_MOST_ABOUT_LISTS:],
         *write_means(output_dir, rows),
     ]
     for warning in warnings:
@@ -63,7 +96,19 @@ def run_group(bids_dir: Path, output_dir: Path, expected: Sequence[ExpectedScan]
     )
     report = output_dir / "group_T1w.html"
     write_text(report, render_group_report(group, output_dir))
-    return report
+    if question is None:
+        return [report]
+    from bids_mrfseg.group.stats.study import run_study  # SciPy's statistics take a second
+
+    return [report, run_study(question, output_dir, rows, table, tables)]
+
+
+def _safe_to_inherit(dictionary: Dictionary) -> dict[str, Any]:
+    """A key that is also an entity, such as `subject`, would make pybids refuse the folder."""
+    reserved = {*entity_names("bids", "derivatives"), *_METADATA}
+    apart = {name: entry for name, entry in dictionary.items() if name in reserved}
+    safe = {name: entry for name, entry in dictionary.items() if name not in reserved}
+    return {"FormatVersion": FORMAT_VERSION} | safe | ({"OtherColumns": apart} if apart else {})
 
 
 def _naturally(name: str) -> list[Any]:
@@ -86,9 +131,25 @@ def _warnings(output_dir: Path, rows: Sequence[ScanRow]) -> Iterator[str]:
         )
     if stems := [row.scan.stem for row in rows if row.cells.get("channels_missing")]:
         yield f"A channel that was asked for is missing in {some_of(stems)}."
+    if stems := [row.scan.stem for row in rows if row.is_edited]:
+        yield (
+            f"A mask or dseg of {some_of(stems)} has changed since the volumes were measured. "
+            "Repeat the participant level, which says how to use the edit."
+        )
+    if stems := _without_records(output_dir, rows):
+        yield f"{some_of(stems)} have results, but no record in {output_dir / 'logs'}. {_GATHER}"
     recorded = {path.stem for path in output_dir.glob("logs/sub-*.json")}
     if stems := sorted(recorded - {row.scan.stem for row in rows}):
         yield f"Left out, as they are not among the scans selected: {some_of(stems)}."
+
+
+def _without_records(output_dir: Path, rows: Sequence[ScanRow]) -> list[str]:
+    return [
+        row.scan.stem
+        for row in rows
+        if row.cells["status"] == "not_run"
+        and any((output_dir / row.cells["participant_id"]).rglob(f"{row.scan.stem}_morph.tsv"))
+    ]
 
 
 def _visits(rows: Sequence[ScanRow], people: People) -> list[list[int]]:
@@ -99,7 +160,8 @@ def _visits(rows: Sequence[ScanRow], people: People) -> list[list[int]]:
             sessions[row.cells["participant_id"]].setdefault(row.cells["session_id"], index)
     visits = [list(first.values()) for first in sessions.values() if len(first) > 1]
     # The rows are in order of name. Each later sort has the better evidence, and keeps ties.
-    clues: list[Sequence[Any]] = [people.session_places, people.ages(), people.times()]
+    later = [not _FIRST_VISITS.match(row.cells["session_id"] or "") for row in rows]
+    clues: list[Sequence[Any]] = [later, people.session_places, people.ages(), people.times()]
     for indices in visits:
         for clue in clues:
             if all(clue[index] is not None for index in indices):

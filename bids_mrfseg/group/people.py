@@ -1,18 +1,15 @@
-"""What the data set's own lists say of each scan: participants.tsv and the sessions' tables."""
+"""What the data set's own tables say of each scan, as columns of the group table."""
 
-import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
-from bids_mrfseg.dataset.participants import Participants
-from bids_mrfseg.errors import BadDataError, MrfsegError
+from bids_mrfseg.group.ages import as_number, read_age
 from bids_mrfseg.group.columns import Dictionary
 from bids_mrfseg.group.rows import ExpectedScan
-from bids_mrfseg.text import Row, read_json, read_table, some_of
-
-T = TypeVar("T")
+from bids_mrfseg.group.visits import Tables
+from bids_mrfseg.text import Row, read_json, some_of
 
 
 @dataclass(frozen=True)
@@ -23,7 +20,7 @@ class People:
     warnings: list[str]
 
     def ages(self) -> list[float | None]:
-        return [_age(_find(row, "age")) for row in self.rows]
+        return [read_age(_find(row, "age")) for row in self.rows]
 
     def times(self) -> list[str | None]:
         return [_find(row, "acq_time") for row in self.rows]
@@ -36,53 +33,58 @@ class People:
 def read_people(bids_dir: Path, scans: Sequence[ExpectedScan], taken: Collection[str]) -> People:
     """Join the lists to the scans. A session's value, such as its age, wins over the subject's.
 
-    A list that cannot be read is warned of and left out. A column whose name is `taken` gets
-    the prefix `dataset_`.
+    A column whose name is `taken` gets the prefix `dataset_`.
     """
-    warnings: list[str] = []
-
-    def tolerantly(read: Callable[[Path], T], path: Path) -> T | None:
-        try:
-            return read(path) if path.exists() or path.is_symlink() else None
-        except MrfsegError as error:
-            warnings.append(f"{error} The group table was written without that file.")
-            return None
-
-    participants = tolerantly(lambda _: Participants(bids_dir), bids_dir / "participants.tsv")
-    sessions = {
-        subject: tolerantly(_read_sessions, bids_dir / f"sub-{subject}/sub-{subject}_sessions.tsv")
-        for subject in dict.fromkeys(
-            s.entities["subject"] for s in scans if "session" in s.entities
-        )
-    }
-    names = _Names(taken)
+    tables, names = Tables(bids_dir, scans), _Names(taken)
+    participants = tables.participants
     for column in participants.columns if participants else ():
         names.of(column)
     rows, places, unlisted = [], [], set()
     for scan in scans:
-        subject, label = scan.entities["subject"], str(scan.entities.get("session"))
-        person = participants.row(subject) if participants else {}
-        if person is None and participants and participants.columns:
-            unlisted.add(f"sub-{subject}")
-        visits = sessions.get(subject) or {}
-        row = {names.of(column): value for column, value in (person or {}).items()}
-        row |= {names.of(column): value for column, value in visits.get(label, {}).items() if value}
+        subject, (facts, place) = scan.entities["subject"], tables.facts(scan)
+        cells = [(names.of(column), cell) for own in facts for column, cell in own.items()]
+        row: Row = {name: cell for name, cell in cells if cell}
         rows.append(row)
-        places.append(list(visits).index(label) if label in visits else None)
+        places.append(place)
+        if participants and participants.columns and not participants.label_of(subject):
+            unlisted.add(f"sub-{subject}")
+    tables.warn_of_unused()
+    warnings = tables.warnings
     if unlisted:
         warnings.append(f"participants.tsv has no row for {some_of(sorted(unlisted))}.")
+    if tables.baseline_aged:
+        warnings.append(
+            f"Every visit of {some_of(sorted(tables.baseline_aged))} has the one age that "
+            "participants.tsv gives. Give each its own in a sessions.tsv."
+        )
 
     described: dict[str, Any] = {}
     for file in ("sessions.json", "participants.json"):
         described |= {
-            k.lower(): v for k, v in (tolerantly(read_json, bids_dir / file) or {}).items()
+            k.lower(): v for k, v in (tables.read(read_json, bids_dir / file) or {}).items()
         }
     dictionary = {
         name: {"Description": "From the data set's own tables."}
         | (entry if isinstance(entry := described.get(column), dict) else {})
         for column, name in names.chosen.items()
     }
-    return People(dictionary, rows, places, warnings)
+    people = People(dictionary, rows, places, warnings)
+    _read_ages(people, names.chosen.get("age", ""))
+    return people
+
+
+def _read_ages(people: People, column: str) -> None:
+    """Write them as plain numbers, and warn of those that are none."""
+    odd = []
+    for row in people.rows:
+        if cell := row.get(column):
+            row[column] = as_number(cell, people.age_units)
+            odd += [cell] * (read_age(row[column]) is None)
+    if odd:
+        people.warnings.append(
+            f"The ages of {len(odd):,} scans could not be used: {some_of(sorted(set(odd)))}. "
+            "Write them as numbers."
+        )
 
 
 class _Names:
@@ -103,23 +105,5 @@ class _Names:
         return self.chosen[column.lower()]
 
 
-def _read_sessions(path: Path) -> dict[str, Row]:
-    sessions: dict[str, Row] = {}
-    for row in read_table(path, key="session_id"):
-        row.pop("participant_id", None)
-        label = row.pop("session_id")
-        if label and sessions.setdefault(label.removeprefix("ses-"), row) != row:
-            raise BadDataError(f"{path} has two different rows for {label}. Keep one.")
-    return sessions
-
-
 def _find(by_column: dict[str, Any], name: str) -> Any:
     return next((value for column, value in by_column.items() if column.lower() == name), None)
-
-
-def _age(cell: str | None) -> float | None:
-    try:
-        age = float((cell or "").removesuffix("+"))  # older data sets cap ages as 89+
-    except ValueError:
-        return None
-    return age if math.isfinite(age) else None

@@ -6,11 +6,11 @@ import math
 import sys
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from bids_mrfseg.dataset.derivatives import NAME, TEMPLATE
+from bids_mrfseg.dataset.derivatives import NAME, TEMPLATE, ScanOutputs
 from bids_mrfseg.dataset.records import NewerFormatError, Record, read_record, record_path
 from bids_mrfseg.errors import MrfsegError
 from bids_mrfseg.group.columns import SHARE_COLUMNS, VOLUME_COLUMNS
@@ -18,6 +18,7 @@ from bids_mrfseg.measures.catalogue import QC_MEASURES
 from bids_mrfseg.measures.verdict import PASS, REVIEW, UNUSABLE, flags_of, reasons, verdict_of
 from bids_mrfseg.measures.volumes import INTRACRANIAL, has_skull
 from bids_mrfseg.model.spec import BESIDE_THE_METHOD
+from bids_mrfseg.pipeline.edits import changed_since
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,7 @@ class ScanRow:
     template_maps: Sequence[str] = ()
     reason: str | None = None  # why it is unusable
     has_skull: bool = True
+    is_edited: bool = False
     labels: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # as in the record
 
     @property
@@ -59,7 +61,9 @@ def read_row(output_dir: Path, scan: ExpectedScan) -> ScanRow:
     try:
         record = read_record(path)
         if record["Status"] == "done":
-            return _finished(scan, identity, record)
+            files = ScanOutputs(output_dir, str(Path(record["Source"]).parent), scan.stem)
+            row = _finished(scan, identity, record)
+            return replace(row, is_edited=bool(changed_since(files, record)))
         error = record["Error"]["Message"]
     except NewerFormatError:
         raise

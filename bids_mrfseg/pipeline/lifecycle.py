@@ -4,6 +4,7 @@ import errno
 import fcntl
 import hashlib
 import logging
+import os
 import platform
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -12,7 +13,7 @@ from functools import cache
 from importlib import metadata
 
 from bids_mrfseg._version import __version__
-from bids_mrfseg.atomic import write_error
+from bids_mrfseg.atomic import detach, write_error
 from bids_mrfseg.dataset.atlases import UserAtlas
 from bids_mrfseg.dataset.derivatives import NAME, STRUCTURES
 from bids_mrfseg.dataset.records import NewerFormatError, Record, read_record, write_record
@@ -20,6 +21,7 @@ from bids_mrfseg.errors import BadDataError, CannotCreateError, MrfsegError, Usa
 from bids_mrfseg.files import open_input
 from bids_mrfseg.flags import Flag
 from bids_mrfseg.measures.verdict import flags_of, verdict_of
+from bids_mrfseg.pipeline.edits import edited, keep_edits
 from bids_mrfseg.pipeline.job import Job
 from bids_mrfseg.text import write_text
 
@@ -75,7 +77,7 @@ def is_finished(job: Job) -> bool:
     for path in job.inputs.values():
         if places & {path.resolve(), path.parent.resolve() / path.name}:
             raise CannotCreateError(f"{path} would be overwritten. Choose another output folder.")
-    if not outputs.record.exists():
+    if not os.path.lexists(outputs.record):
         has_run_here = outputs.log.exists() and outputs.log.stat().st_size > 0
         in_the_way = next((path for path in results if path.exists()), None)
         if in_the_way and not has_run_here and not job.force:
@@ -96,13 +98,7 @@ def is_finished(job: Job) -> bool:
         return False
     if changes := _changes(record, job, checksums):
         raise UsageError(f"{outputs.record} records a result made with {changes}. {_USE_FORCE}")
-    added = [
-        path
-        for name in _earlier_atlases(job)
-        if name != STRUCTURES
-        for path in outputs.labels(name)
-    ]
-    if not all(path.exists() for path in {outputs.root / p for p in record["Outputs"]} - {*added}):
+    if not _is_whole(job, record):
         return False
     if (version := record.get("Versions", {}).get(NAME)) != __version__:
         logger.warning("%s was done by version %s; --force redoes it", job.scan.stem, version)
@@ -116,7 +112,7 @@ def lacking(job: Job, record: Record) -> tuple[list[UserAtlas], set[str]]:
         atlas
         for atlas in job.atlases
         if stored.get(atlas.name, {}).get("Checksum") != atlas.checksum
-        or not all(path.exists() for path in job.outputs.labels(atlas.name))
+        or not all(map(os.path.lexists, job.outputs.labels(atlas.name)))
     ]
     return atlases, set(job.settings.output_spaces) - set(
         record["Settings"].get("OutputSpaces", ())
@@ -129,6 +125,7 @@ def locked(job: Job, wait: bool = True) -> Iterator[None]:
     log = job.outputs.log
     try:
         log.parent.mkdir(parents=True, exist_ok=True)
+        detach(log)
         file = log.open("a")
     except OSError as error:
         raise write_error(log, error) from error
@@ -175,11 +172,22 @@ def check(job: Job) -> Outcome | None:
         return Outcome(job.scan.stem, failure_from(error, job, "check"))
 
 
+def notice_edits(job: Job, dry_run: bool = False) -> None:
+    """Keep a copy of what a user has corrected in a finished scan, and say how to use it."""
+    record = _finished_record(job)
+    tails = edited(job, record, thorough=job.force or not _is_whole(job, record)) if record else []
+    if not dry_run:
+        keep_edits(job, tails)
+    elif tails:
+        logger.warning("%s was edited, and is not used.", job.outputs.image(tails[0]))
+
+
 def begin(job: Job) -> Job:
     """Withdraw any earlier result, and note what the inputs are."""
     with logging_to_file(job):
         scan_log.info("%s %s on %s: %s", NAME, __version__, job.scan.t1w, job.command)
-    replace(job.outputs, atlases=(*job.outputs.atlases, *_earlier_atlases(job))).clear()
+    atlases = [name for name in _finished_record(job).get("Labels", ()) if name.isalnum()]
+    replace(job.outputs, atlases=(*job.outputs.atlases, *atlases)).clear()
     return replace(job, checksums=_checksums(job))
 
 
@@ -228,12 +236,18 @@ def record_failure(job: Job, failure: Failure) -> None:
             write_record(job.outputs.record, record)
 
 
-def _earlier_atlases(job: Job) -> list[str]:
+def _is_whole(job: Job, record: Record) -> bool:
+    """An atlas's files can be made again alone. A link whose content was dropped still counts."""
+    atlases = [name for name in record.get("Labels", ()) if name != STRUCTURES]
+    added = {path for name in atlases for path in job.outputs.labels(name)}
+    return all(map(os.path.lexists, {job.output_dir / path for path in record["Outputs"]} - added))
+
+
+def _finished_record(job: Job) -> Record:
     with suppress(MrfsegError):
-        return [
-            name for name in read_record(job.outputs.record).get("Labels", ()) if name.isalnum()
-        ]
-    return []
+        if (record := read_record(job.outputs.record))["Status"] == "done":
+            return record
+    return {}
 
 
 def _checksums(job: Job) -> dict[str, str]:

@@ -15,6 +15,7 @@ from bids_mrfseg.errors import NoInputError
 from bids_mrfseg.images import Scan, read_labels, read_map, read_mask, read_scan
 from bids_mrfseg.images.filters import every
 from bids_mrfseg.measures.verdict import judge
+from bids_mrfseg.pipeline.edits import editable_checksums
 from bids_mrfseg.pipeline.job import Job
 from bids_mrfseg.pipeline.lifecycle import base_record, scan_log
 from bids_mrfseg.pipeline.maps import native_maps
@@ -70,6 +71,7 @@ def finish(
             "Flags": listed_flags(measures),
             "Fit": tissues.fit.summary,
             "Seconds": seconds,
+            "Written": editable_checksums(outputs),
             "Outputs": sorted(map(outputs.relative, files)),
         }
     )

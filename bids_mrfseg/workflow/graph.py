@@ -16,7 +16,7 @@ from bids_mrfseg.workflow.nodes import STAGES, RunStage, save
 from bids_mrfseg.workflow.resources import memory_needed_gb
 
 
-def init_scan_wf(name: str, *, threads: int, memory_gb: float) -> Workflow:
+def init_scan_wf(name: str, *, threads: int, memory_gb: float, sbatch: str = "") -> Workflow:
     """One node for each stage, in a chain.
 
     `inputnode.job` is the file of a pickled Job; `outputnode.results` has a file for each stage.
@@ -29,8 +29,7 @@ def init_scan_wf(name: str, *, threads: int, memory_gb: float) -> Workflow:
         used = threads if stage.is_threaded else 1
         interface = RunStage(stage=stage_name, threads=used, resource_monitor=False)
         node = Node(interface, name=stage_name, n_procs=used, mem_gb=memory_gb)
-        # nipype's Slurm plugin does not read `n_procs` or `mem_gb`.
-        node.plugin_args = {"sbatch_args": f"--cpus-per-task={used} --mem={memory_gb * 1024:.0f}M"}
+        node.plugin_args = {"sbatch_args": _requests(used, memory_gb, sbatch)}
         workflow.connect(inputnode, "job", node, "job")
         if previous:
             workflow.connect([(previous, node, [("results", "earlier"), ("seconds", "seconds")])])
@@ -39,8 +38,11 @@ def init_scan_wf(name: str, *, threads: int, memory_gb: float) -> Workflow:
     return workflow
 
 
-def init_mrfseg_wf(jobs: Sequence[Job], work_dir: Path, threads: int) -> Workflow:
-    """A workflow for some scans, in a fresh folder that no run on other scans shares."""
+def init_mrfseg_wf(jobs: Sequence[Job], work_dir: Path, threads: int, sbatch: str = "") -> Workflow:
+    """A workflow for some scans, in a fresh folder that no run on other scans shares.
+
+    `sbatch` is what the user asks of Slurm.
+    """
     folder = work_folder(jobs, work_dir)
     shutil.rmtree(folder, ignore_errors=True)
     folder.mkdir(mode=0o700, parents=True)
@@ -61,7 +63,7 @@ def init_mrfseg_wf(jobs: Sequence[Job], work_dir: Path, threads: int) -> Workflo
     for number, job in enumerate(jobs):
         name = f"scan{number}_{_plain_name(job)}"
         memory_gb = memory_needed_gb(job.scan.t1w, len(job.scan.channels))
-        scan_wf = init_scan_wf(name, threads=threads, memory_gb=memory_gb)
+        scan_wf = init_scan_wf(name, threads=threads, memory_gb=memory_gb, sbatch=sbatch)
         scan_wf.inputs.inputnode.job = save(job, folder / f"{name}.pickle")
         workflow.add_nodes([scan_wf])
     return workflow
@@ -70,6 +72,15 @@ def init_mrfseg_wf(jobs: Sequence[Job], work_dir: Path, threads: int) -> Workflo
 def work_folder(jobs: Sequence[Job], work_dir: Path) -> Path:
     digest = hashlib.sha256(b"".join(os.fsencode(job.outputs.record) for job in jobs))
     return work_dir / f"mrfseg_{_plain_name(jobs[0])}_{digest.hexdigest()[:10]}"
+
+
+def _requests(cpus: int, memory_gb: float, users: str) -> str:
+    """nipype's Slurm plugin reads no `n_procs` or `mem_gb`, and puts these after the user's."""
+    ours = {
+        r"--cpus-per-(task|gpu)\b|-c ?\d": f"--cpus-per-task={cpus}",
+        r"--mem(-per-[cg]pu)?[= ]": f"--mem={memory_gb * 1024:.0f}M",
+    }
+    return " ".join(o for theirs, o in ours.items() if not re.search(rf"(?<!\S)({theirs})", users))
 
 
 def _plain_name(job: Job) -> str:

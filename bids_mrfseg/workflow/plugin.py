@@ -37,6 +37,16 @@ class Plugin:
         """These are served by our own processes: nipype's pool hangs if a worker is killed."""
         return self.name in ("Linear", "MultiProc", "LegacyMultiProc")
 
+    @property
+    def sbatch(self) -> str:
+        """All that the user asks of Slurm: by arguments, by a template or by the environment."""
+        template = str(self.arguments.get("template", ""))
+        if "\n" not in template and Path(template).is_file():
+            template = read_text(template)
+        asked = [line for line in template.splitlines() if line.startswith("#SBATCH")]
+        asked += ["--mem= " for name in os.environ if name.startswith("SBATCH_MEM_PER_")]
+        return " ".join([str(self.arguments.get("sbatch_args", "")), *asked])
+
 
 def read_plugin(path: Path, work_dir: Path) -> Plugin:
     """Read the YAML or JSON file that fMRIPrep's option of the same name reads."""
@@ -135,7 +145,7 @@ def _submit(
             for result in (folder / scan_wf).glob("*/*.pickle"):
                 result.unlink()
 
-    workflow = init_mrfseg_wf(jobs, work_dir, threads)
+    workflow = init_mrfseg_wf(jobs, work_dir, threads, plugin.sbatch)
     workflow.config["execution"] |= {
         "poll_sleep_duration": 1,
         "stop_on_first_crash": stop_on_failure,

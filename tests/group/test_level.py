@@ -36,7 +36,7 @@ class Study:
         (self.bids / name).write_text(text, encoding="utf-8")
 
     def run(self):
-        self.html = run_group(self.bids, self.out, self.scans).read_text(encoding="utf-8")
+        self.html = run_group(self.bids, self.out, self.scans)[0].read_text(encoding="utf-8")
         self.dictionary = json.loads((self.out / "group_T1w.json").read_text(encoding="utf-8"))
         return pd.read_csv(self.out / "group_T1w.tsv", sep="\t", index_col="scan_id")
 

@@ -35,7 +35,7 @@ def study(tmp_path, images):
 
 
 def visit(page, study, scans=SCANS):
-    page.goto(run_group(study, study / "out", scans).as_uri())
+    page.goto(run_group(study, study / "out", scans)[0].as_uri())
 
 
 def opened_by(page, action):

@@ -1,0 +1,33 @@
+"""The metadata of a raw image, by BIDS's principle of inheritance."""
+
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+from bids_mrfseg.dataset.scans import name_pairs, name_suffix
+from bids_mrfseg.text import read_json
+
+
+def metadata_reader(root: Path) -> Callable[[str], dict[str, Any]]:
+    """A function of an image's path within the data set. It reads each sidecar once."""
+    read = cache(read_json)
+
+    @cache
+    def sidecars(folder: PurePosixPath) -> list[Path]:
+        return sorted((root / folder).glob("[!.]*.json"), key=lambda path: path.name.count("_"))
+
+    def metadata(image: str) -> dict[str, Any]:
+        path = PurePosixPath(image)
+        fields: dict[str, Any] = {}
+        pairs, suffix = name_pairs(path.name).items(), name_suffix(path.name)
+        for folder in reversed(path.parents):
+            for sidecar in sidecars(folder):
+                if (
+                    name_suffix(sidecar.name) == suffix
+                    and name_pairs(sidecar.name).items() <= pairs
+                ):
+                    fields |= read(sidecar)
+        return fields
+
+    return metadata

@@ -1,0 +1,1 @@
+"""The study's question: a linear model for each region and each voxel."""

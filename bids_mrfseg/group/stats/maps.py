@@ -1,0 +1,69 @@
+"""The scans' modulated GM maps, smoothed and brought to the voxels that are tested."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from bids_mrfseg.errors import BadDataError
+from bids_mrfseg.images import read_map
+from bids_mrfseg.images.filters import coarsen, smooth
+from bids_mrfseg.kernels import in_parallel
+from bids_mrfseg.registration.atlas import Atlas, load_atlas
+from bids_mrfseg.tissue import CEREBELLUM
+from bids_mrfseg.volume import Volume
+
+SPACING = 2.0
+LEAST_GM = 0.1  # in the atlas, and in the mean of the smoothed maps
+_TO_SIGMA = 1 / np.sqrt(8 * np.log(2))
+
+
+@dataclass(frozen=True)
+class Territory:
+    """A part of the brain that is tested as a whole."""
+
+    name: str
+    mask: Volume
+    values: np.ndarray  # (scans, voxels) float32, packed by the mask
+
+
+def read_territories(
+    paths: Sequence[Path], fwhm: float, advance: Callable[[], None]
+) -> list[Territory]:
+    atlas, sigma = load_atlas(), fwhm * _TO_SIGMA / SPACING
+    inside = np.isin(atlas.regions, CEREBELLUM) & atlas.mask
+    grey, share = _coarse(atlas.gm * atlas.mask), _coarse(inside).data
+    brain = grey.data > 255 * LEAST_GM
+    cerebellum = brain & (share > 0.5)
+    # A mean over the cerebellum's own voxels, so that the occipital cortex adds nothing.
+    weight = smooth(share, sigma)[cerebellum]
+    whole, part = (np.empty((len(paths), m.sum()), np.float32) for m in (brain, cerebellum))
+
+    def read(row: int) -> None:
+        image = read_map(paths[row])
+        if image.data.shape != Atlas.shape or not np.allclose(image.affine, Atlas.affine):
+            raise BadDataError(f"{paths[row]} is on another grid. Redo that scan with --force.")
+        whole[row] = smooth(_coarse(image.data).data, sigma)[brain]
+        part[row] = smooth(_coarse(image.data * inside).data, sigma)[cerebellum] / weight
+        advance()
+
+    in_parallel(read, range(len(paths)))
+    return [
+        _where_grey(name, Volume(mask, grey.affine), values)
+        for name, mask, values in (("brain", brain, whole), ("cerebellum", cerebellum, part))
+    ]
+
+
+def _coarse(array: np.ndarray) -> Volume:
+    return coarsen(Volume(array, Atlas.affine), SPACING)
+
+
+def _where_grey(name: str, mask: Volume, values: np.ndarray) -> Territory:
+    kept = (values.mean(axis=0) >= LEAST_GM) & (np.ptp(values, axis=0) > 0)
+    count = np.count_nonzero(kept)
+    for row in values:  # in place, since a copy would double the memory
+        row[:count] = row[kept]
+    narrowed = mask.data.copy()
+    narrowed[mask.data] = kept
+    return Territory(name, Volume(narrowed, mask.affine), values[:, :count])

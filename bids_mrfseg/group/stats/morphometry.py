@@ -1,0 +1,119 @@
+"""The voxels' part of a study: from the scans' maps to files, pictures and clusters."""
+
+import io
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import nibabel as nb
+import numpy as np
+from nibabel.affines import apply_affine
+from nilearn import plotting
+from nilearn.reporting import get_clusters_table
+
+from bids_mrfseg.anatomy.structures.names import PARTS
+from bids_mrfseg.dataset.derivatives import TEMPLATE
+from bids_mrfseg.group.stats.bars import progress_bar
+from bids_mrfseg.group.stats.design import Design
+from bids_mrfseg.group.stats.maps import Territory, read_territories
+from bids_mrfseg.group.stats.question import Question, file_word
+from bids_mrfseg.group.stats.voxels import VoxelTest, fit_voxels, pieces
+from bids_mrfseg.images import write_volume
+from bids_mrfseg.registration.atlas import Atlas, load_atlas
+from bids_mrfseg.reports.page import data_uri
+from bids_mrfseg.reports.stats import ALPHA, VoxelResult
+from bids_mrfseg.text import write_table
+from bids_mrfseg.volume import Volume, unpack
+
+_CLUSTER_COLUMNS = ("x", "y", "z", "peak_z", "p_fwe", "volume_ml", "nearest")
+_CUTS = {"brain": [-40, -20, -4, 12, 28, 44, 60], "cerebellum": [-56, -48, -40, -32, -24, -16, -8]}
+_NEAR_VOXELS = 4
+
+
+def run_morphometry(
+    paths: Sequence[Path], design: Design, question: Question, folder: Path
+) -> list[VoxelResult]:
+    with progress_bar("Reading the maps", len(paths)) as advance:
+        territories = read_territories(paths, question.fwhm, advance)
+    territories = [territory for territory in territories if territory.values.size]
+    steps = len(design.tested) * sum(len(pieces(each.values)) for each in territories)
+    results = []
+    with progress_bar(f"{question.permutations:,} permutations", steps) as advance:
+        for territory in territories:
+            for column, meaning in design.tested.items():
+                counts = (question.permutations, question.seed)
+                test = fit_voxels(territory.values, design, column, *counts, advance)
+                contrast = f"contrast-{column}{file_word(design.names[column], '')}_"
+                prefix = (
+                    f"{contrast * (len(design.tested) > 1)}space-{TEMPLATE}_desc-{territory.name}"
+                )
+                results.append(_present(territory, test, meaning, folder, prefix))
+    return results
+
+
+def _present(
+    territory: Territory, test: VoxelTest, meaning: str, folder: Path, prefix: str
+) -> VoxelResult:
+    mask, affine = territory.mask.data, territory.mask.affine
+    maps = {
+        "mask": mask,
+        "stat-effect_statmap": unpack(test.effect, mask),
+        "stat-z_statmap": unpack(test.z, mask),
+        "stat-logpFWE_statmap": unpack(-np.log10(test.p), mask),
+    }
+    for tail, data in maps.items():
+        write_volume(Volume(data, affine), folder / f"{prefix}_{tail}.nii.gz", "mni")
+    significant = test.p <= ALPHA
+    shown = nb.Nifti1Image(unpack(test.z * significant, mask).astype(np.float32), affine)
+    clusters, picture, least = [], None, None
+    if significant.any():
+        least = float(np.abs(test.z[significant]).min())
+        clusters = _clusters(shown, least / 2, unpack(test.p, mask))
+        picture = _picture(shown, least, territory.name, clusters[0])
+    write_table(folder / f"{prefix}_clusters.tsv", _CLUSTER_COLUMNS, clusters)
+    smallest = float(test.p.min())
+    return VoxelResult(territory.name, meaning, len(test.p), least, smallest, picture, clusters)
+
+
+def _clusters(z: nb.Nifti1Image, threshold: float, p: np.ndarray) -> list[dict[str, Any]]:
+    clusters = []
+    # No spacing of subpeaks, since only each cluster's highest is listed.
+    table = get_clusters_table(z, threshold, two_sided=True, min_distance=1000)
+    for _, *place, peak, mm3 in table.itertuples(index=False):
+        voxel = np.rint(apply_affine(np.linalg.inv(z.affine), place)).astype(int)
+        cells = (*place, round(peak, 2), p[tuple(voxel)], mm3 / 1000, _nearest_structure(place))
+        clusters.append(dict(zip(_CLUSTER_COLUMNS, cells, strict=True)))
+    return sorted(clusters, key=lambda cluster: -abs(cluster["peak_z"]))
+
+
+def _nearest_structure(place: Sequence[float]) -> str | None:
+    voxel = np.rint(np.subtract(place, Atlas.affine[:3, 3])).astype(int)
+    for reach in range(_NEAR_VOXELS + 1):
+        near = load_atlas().cerebra[tuple(slice(max(i - reach, 0), i + reach + 1) for i in voxel)]
+        if near.any():
+            label = np.bincount(near[near > 0]).argmax()
+            part = next(part for part in PARTS if part.cerebra and label in part.cerebra_labels)
+            return part.names[part.right if place[0] > 0 else part.left]
+    return None
+
+
+def _picture(z: nb.Nifti1Image, least: float, territory: str, peak: dict[str, Any]) -> str:
+    atlas = load_atlas()
+    cuts = _CUTS[territory].copy()
+    cuts[np.abs(np.subtract(cuts, peak["z"])).argmin()] = peak["z"]
+    display = plotting.plot_stat_map(
+        z,
+        bg_img=nb.Nifti1Image(atlas.t1w * atlas.mask, Atlas.affine),
+        threshold=0.999 * least,
+        display_mode="z",
+        cut_coords=cuts,
+        symmetric_cbar=True,
+        cmap="cold_hot",
+        black_bg=True,
+        dim=0,
+        resampling_interpolation="nearest",
+    )
+    file = io.BytesIO()
+    display.frame_axes.figure.savefig(file, format="png", facecolor="black", dpi=90)
+    display.close()
+    return data_uri(file.getvalue(), "png")

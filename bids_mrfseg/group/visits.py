@@ -1,0 +1,106 @@
+"""Joining each scan to its rows in the data set's tables, wherever those are kept."""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+from typing import TypeVar
+
+from bids_mrfseg.dataset.participants import Facts, session_label
+from bids_mrfseg.errors import MrfsegError
+from bids_mrfseg.group.rows import ExpectedScan
+from bids_mrfseg.text import Row, read_table, some_of
+
+T = TypeVar("T")
+
+_LIFELONG = {"sex", "gender", "handedness", "species"}
+_OF_A_SCAN = {"age", "acq_time"}
+
+
+class Tables:
+    """A table that cannot be read is warned of and left out."""
+
+    def __init__(self, root: Path, scans: Sequence[ExpectedScan]) -> None:
+        self.root = root
+        self.warnings: list[str] = []
+        self.baseline_aged: set[str] = set()  # people whose visits all have one age
+        self._used: set[tuple[Path, str, str]] = set()
+        self._sessions: dict[str, set[str]] = defaultdict(set)
+        for scan in scans:
+            if "session" in scan.entities:
+                self._sessions[scan.entities["subject"]].add(str(scan.entities["session"]))
+        self.participants = self.read(Facts, root / "participants.tsv")
+        self._shared = [self.participants, self.read(Facts, root / "sessions.tsv")]
+        self._own = {}
+        for subject, sessions in self._sessions.items():
+            folder = root / f"sub-{subject}"
+            sessions |= {path.name.removeprefix("ses-") for path in folder.glob("ses-*/")}
+            path = folder / f"sub-{subject}_sessions.tsv"
+            self._own[subject] = self.read(partial(Facts, subject=subject), path)
+        self._tables = [table for table in (*self._shared, *self._own.values()) if table]
+        self._in_scans_tables = {scan.stem: self._from_scans_table(scan) for scan in scans}
+        by_visit = [table.columns for table in self._tables if any(map(any, table.rows.values()))]
+        by_visit += map(list, self._in_scans_tables.values())
+        self._varying = {column.lower() for columns in by_visit for column in columns} - _LIFELONG
+
+    def read(self, reader: Callable[[Path], T], path: Path) -> T | None:
+        try:
+            return reader(path) if path.exists() or path.is_symlink() else None
+        except MrfsegError as error:
+            self.warnings.append(f"{error} The group table was written without that file.")
+            return None
+
+    def facts(self, scan: ExpectedScan) -> tuple[list[Row], int | None]:
+        """The scan's rows, from the least particular on; and its session's place in its table."""
+        subject, session = scan.entities["subject"], str(scan.entities.get("session", ""))
+        present = self._sessions.get(subject, set())
+        person, visits, place, count = [], [], None, len(present)
+        for table in filter(None, (*self._shared, self._own.get(subject))):
+            if (label := table.label_of(subject)) is None:
+                continue
+            rows = table.rows[label]
+            count = max(count, len(rows.keys() - {""}))
+            person += [_only(row, _LIFELONG) for visit, row in rows.items() if visit]
+            if "" in rows:
+                person.append(rows[""])
+                self._used.add((table.path, label, ""))
+            only = next(iter(rows)) if len(rows) == 1 else None
+            if written := session_label(session, rows, present) if session else only:
+                visits.append(rows[written])
+                place = list(rows).index(written)
+                self._used.add((table.path, label, written))
+        if count > 1:
+            # What is recorded visit by visit is not known for this one from the person's row.
+            person = [row | dict.fromkeys(_only(row, self._varying)) for row in person]
+            if any(any(_only(row, {"age"}).values()) for row in person):
+                self.baseline_aged.add(f"sub-{subject}")
+        return [*person, *visits, self._in_scans_tables[scan.stem]], place
+
+    def warn_of_unused(self) -> None:
+        """Once every scan has its facts. The row of a scan that is merely not selected is fine."""
+        unused = [
+            f"sub-{label}" + f" ses-{visit}" * bool(visit) + f" in {table.path.name}"
+            for table in self._tables
+            for label, visits in table.rows.items()
+            for visit in visits
+            if (table.path, label, visit) not in self._used and not self._has_scan(label, visit)
+        ]
+        if unused:
+            self.warnings.append(f"No scan matches {len(unused):,} rows: {some_of(unused)}.")
+
+    def _has_scan(self, subject: str, session: str) -> bool:
+        folder = self.root / f"sub-{subject}" / (f"ses-{session}" if session else "")
+        return any(any(folder.glob(f"{within}anat/*T1*.nii*")) for within in ("", "ses-*/"))
+
+    def _from_scans_table(self, scan: ExpectedScan) -> Row:
+        folders = [part for part in scan.stem.split("_") if part.startswith(("sub-", "ses-"))]
+        path = self.root.joinpath(*folders, "_".join([*folders, "scans.tsv"]))
+        for row in self.read(partial(read_table, key="filename"), path) or ():
+            stem, _, suffix = Path(row["filename"] or "").name.rpartition("_")
+            if stem == scan.stem and suffix.startswith(("T1w.", "UNIT1.")):
+                return {name: cell for name, cell in _only(row, _OF_A_SCAN).items() if cell}
+        return {}
+
+
+def _only(row: Row, columns: set[str]) -> Row:
+    return {name: cell for name, cell in row.items() if name.lower() in columns}

@@ -1,0 +1,102 @@
+"""The page that answers a study's question."""
+
+import io
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+from PIL import Image
+
+from bids_mrfseg._version import __version__
+from bids_mrfseg.reports.page import data_uri, render_page
+
+ALPHA = 0.05
+_MOST_ROWS = 600  # of the design's picture
+
+
+@dataclass(frozen=True)
+class VoxelResult:
+    territory: str
+    contrast: str
+    voxels: int
+    least_z: float | None  # of the voxels that are significant
+    least_p: float
+    picture: str | None  # a data URI
+    clusters: Sequence[Mapping[str, Any]]
+
+
+@dataclass(frozen=True)
+class Study:
+    formula: str
+    test: str
+    stems: Sequence[str]
+    left_out: Mapping[str, str]
+    settings: Mapping[str, Any]  # which all of the scans share
+    warnings: Sequence[str]
+    design: tuple[Sequence[str], np.ndarray]
+    covariates: Mapping[str, Sequence[Any]]
+    effects: Sequence[Mapping[str, Any]]  # the rows of regions.tsv
+    volumes: Mapping[str, Mapping[str, np.ndarray]]  # by family and measure
+    voxels: Sequence[VoxelResult]
+    why_no_voxels: str | None
+    options: Mapping[str, Any]
+
+
+def render_stats_report(study: Study) -> str:
+    tested = {(effect["family"], effect["measure"]) for effect in study.effects}
+    volumes = {
+        family: {name: ml.tolist() for name, ml in own.items() if (family, name) in tested}
+        for family, own in study.volumes.items()
+    }
+    data = {
+        "stems": study.stems,
+        "covariates": study.covariates,
+        "first": study.options["test"][0],
+        "volumes": volumes,
+    }
+    return render_page(
+        "stats",
+        ["stats.js"],
+        study=study,
+        data=data,
+        forests=_forests(study.effects),
+        design_picture=_design_picture(study.design[1]),
+        alpha=ALPHA,
+        version=__version__,
+        nilearn=metadata.version("nilearn"),
+    )
+
+
+def _forests(effects: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
+    """For each family and contrast, the intervals in per cent of the mean, and from 0 to 100."""
+    forests = []
+    for family, contrast in dict.fromkeys((e["family"], e["contrast"]) for e in effects):
+        own = [e for e in effects if (e["family"], e["contrast"]) == (family, contrast)]
+        own.sort(key=lambda effect: effect["p"])
+        percents = np.array(
+            [
+                [100 * e[key] / e["mean_ml"] for key in ("ci_low", "estimate", "ci_high")]
+                for e in own
+            ]
+        )
+        # One tiny, noisy label must not squeeze all the others.
+        limit = float(f"{1.3 * np.percentile(np.abs(percents).max(axis=1), 85):.2g}")
+        places = (50 + 50 * percents / limit).clip(0, 100).round(1).tolist()
+        rows = [
+            {**effect, "percent": percent[1], "places": place}
+            for effect, percent, place in zip(own, percents.tolist(), places, strict=True)
+        ]
+        forests.append({"family": family, "contrast": contrast, "limit": limit, "rows": rows})
+    return forests
+
+
+def _design_picture(matrix: np.ndarray) -> str:
+    """A pixel for each cell, from black at its column's least to white at its greatest."""
+    spans = np.ptp(matrix, axis=0)
+    shades = np.where(spans > 0, (matrix - matrix.min(axis=0)) / np.where(spans > 0, spans, 1), 1)
+    file = io.BytesIO()
+    rows = shades[:: len(shades) // _MOST_ROWS + 1]
+    Image.fromarray((255 * rows).astype(np.uint8)).save(file, "png")
+    return data_uri(file.getvalue(), "png")
