@@ -21,13 +21,17 @@ def test_three_threads_and_the_sidecar_give_the_voxels_that_one_thread_gave(whol
         "dseg": result.dseg,
         "label-GM_probseg": result.probseg["GM"],
         "label-CSF_probseg": result.probseg["CSF"],
+        "desc-structures_dseg": result.structures,
+        "label-L_desc-found_mask": result.wm_lesion_mask,
         "label-CBM_mask": result.cerebellum_mask,
         "desc-biasfield_T1w": result.bias_field,
     }.items():
         np.testing.assert_array_equal(image.dataobj, voxels(whole_run.file(f"{tail}.nii.gz")))
     row = record(whole_run.out, whole_run.stem)["Volumes"][0]
     assert result.volumes[row["region"], row["tissue"]] == pytest.approx(row["volume_ml"], abs=1e-3)
-    assert (result.flags, result.model) == ({}, bids_mrfseg.Model())
+    assert (result.flags, result.verdict, result.model) == ({}, "pass", bids_mrfseg.Model())
+    stored = record(whole_run.out, whole_run.stem)["Labels"]["structures"]["Volumes"]
+    assert result.structure_volumes == stored
 
 
 def test_the_interface_and_the_command_agree(adult, start, tmp_path, monkeypatch):
@@ -41,6 +45,7 @@ def test_the_interface_and_the_command_agree(adult, start, tmp_path, monkeypatch
     with pytest.warns(UserWarning, match="thick_slices"):
         outputs = interface.run().outputs
     assert "thick_slices" in outputs.flags
+    assert (outputs.verdict, voxels(outputs.structures).max()) == ("review", 2035)
     assert command.wait() == 0
     np.testing.assert_array_equal(voxels(outputs.brain_mask), voxels(mask))
     written = tmp_path / "out/my scan.v2_label-WM_probseg.nii.gz"

@@ -188,7 +188,7 @@ def _results(model: Fields, record: Fields) -> Iterator[str]:
         if model.get("wm_lesions"):
             yield (
                 "WM lesions were found as outliers from the tissues expected at their place "
-                "(after Van Leemput et al. 2001), and counted as WM."
+                "(Van Leemput et al. 2001), and counted as WM."
             )
         if model.get("bright_outliers"):
             yield "Bright vessels, dura, choroid plexus and fat were counted as CSF."

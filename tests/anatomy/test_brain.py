@@ -3,11 +3,14 @@ import pytest
 from scipy import ndimage
 
 from benchmarks.hard_heads import HARDENINGS
+from benchmarks.planting import ball, level_of
 from benchmarks.scoring import dice
 from bids_mrfseg.anatomy.brain import find_brain
 from bids_mrfseg.demo.heads import synthetic_head
 from bids_mrfseg.images.interpolation import regrid
+from bids_mrfseg.registration.atlas import load_atlas
 from bids_mrfseg.registration.register import register
+from bids_mrfseg.registration.resampling import template_on_grid
 from bids_mrfseg.tissue import Tissue
 from bids_mrfseg.volume import Volume
 
@@ -43,7 +46,9 @@ def test_a_coarse_atrophied_head():
     assert not flags(brain)
 
 
-@pytest.mark.parametrize("name", ["cropped", "thin_scalp", "mp2rage"])
+@pytest.mark.parametrize(
+    "name", ["cropped", "thin_scalp", "mp2rage", "helmet_6", "dark_left", "bright_fat"]
+)
 def test_hardened_heads(child, name):
     hard = HARDENINGS[name](child.t1w, child.mask)
     brain = masked(hard.t1w)
@@ -78,8 +83,8 @@ def test_a_whole_head_declared_stripped_is_flagged(child):
 
 def test_a_lesion_at_the_surface_stays_in_the_mask(child):
     centre = np.argwhere(child.labels == Tissue.WM)[-1]
-    ball = np.linalg.norm(np.moveaxis(np.indices(child.mask.shape), 0, -1) - centre, axis=-1) < 9
-    lesion = ball & child.mask
+    near = np.linalg.norm(np.moveaxis(np.indices(child.mask.shape), 0, -1) - centre, axis=-1) < 9
+    lesion = near & child.mask
     brain = masked(Volume(child.t1w.data * ~lesion, child.t1w.affine), lesion=lesion)
     assert brain.mask[lesion].all()
     assert_holds_the_brain(brain.mask, child)
@@ -103,3 +108,34 @@ def test_a_t2w_is_recognised_and_still_masked(child):
 def test_what_is_no_head_is_flagged():
     blobs = ndimage.gaussian_filter(np.random.default_rng(0).random((40, 40, 40), np.float32), 1)
     assert "poor_registration" in flags(masked(Volume(blobs, np.diag([4.0, 4, 4, 1]))))
+
+
+def test_the_skull_is_not_the_brains_hull(child, child_brain):
+    solid = np.isin(child.labels, (Tissue.GM, Tissue.WM))
+    rim = solid & ~ndimage.binary_erosion(ndimage.binary_fill_holes(child.mask), iterations=2)
+    fluid = np.median(child.t1w.data[child.labels == Tissue.CSF])
+    shrunken = masked(Volume(np.where(rim, fluid, child.t1w.data), child.t1w.affine))
+    lost_ml = rim.sum() * child.t1w.voxel_ml
+    assert abs(shrunken.intracranial_ml - child_brain.intracranial_ml) < lost_ml / 2
+    assert shrunken.measures["skull_seen"] > 0.9
+
+
+def test_what_a_loose_mask_adds_is_not_taken_for_brain(child):
+    loose = ndimage.binary_dilation(child.mask, iterations=2)
+    brain = masked(child.t1w, brain_mask=loose)
+    np.testing.assert_array_equal(brain.mask, loose)
+    assert_holds_the_brain(loose & ~brain.not_brain, child)
+
+
+@pytest.mark.parametrize(
+    ("tissue", "place"), [(Tissue.CSF, (0.25, 0.6, 0.65)), (Tissue.GM, (0.5, 0.75, 0.65))]
+)
+def test_a_cavity_or_a_mass_is_outlined_and_does_not_drag_the_warp(adult, tissue, place):
+    even = np.ones_like(adult.t1w.data)
+    level = 0.9 * level_of(tissue, adult.t1w, adult.labels, even)
+    t1w, region = ball(level, 40, place, adult.t1w, adult.labels, even)
+    brain = masked(t1w)
+    assert "--derivatives" in {flag.name: flag.message for flag in brain.flags}["abnormal_tissue"]
+    assert dice(brain.abnormal, region) > 0.65
+    white = template_on_grid(load_atlas().wm, brain.registration, t1w) > 127
+    assert dice(white[region], adult.labels[region] == Tissue.WM) > 0.7

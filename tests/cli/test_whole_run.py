@@ -9,9 +9,12 @@ from pathlib import Path
 
 import nibabel as nb
 import numpy as np
+import pandas as pd
 import pytest
 
-from bids_mrfseg.pipeline.report import _stored_template
+from bids_mrfseg.registration.atlas import load_atlas
+from bids_mrfseg.registration.resampling import template_on_grid
+from bids_mrfseg.registration.transforms import read_transforms
 from tests.harness import dice, record, snapshot, voxels
 
 TISSUES = {"GM": 1, "WM": 2, "CSF": 3}
@@ -57,11 +60,14 @@ def test_pybids_finds_one_of_each_file_that_fmriprep_asks_for(whole_run, validat
 def test_every_native_image_is_on_the_grid_of_the_scan_and_has_a_sidecar(whole_run):
     t1w = nb.load(whole_run.t1w)
     native = [path for path in whole_run.out.glob("sub-*/**/*.nii.gz") if "space-" not in path.name]
-    assert len(native) == 10
+    assert len(native) == 12
     for path in native:
         assert nb.load(path).shape == t1w.shape
         np.testing.assert_array_equal(nb.load(path).affine, t1w.affine)
-        assert path.with_name(path.name.replace(".nii.gz", ".json")).exists()
+        sidecar = json.loads(path.with_name(path.name.replace(".nii.gz", ".json")).read_text())
+        assert sidecar["SpatialReference"] == f"bids:raw:sub-01/ses-a/anat/{whole_run.t1w.name}"
+    for path in whole_run.out.rglob("*space-*.nii.gz"):
+        assert nb.load(path).header["sform_code"] == nb.load(path).header["qform_code"] == 4
 
 
 def test_the_images_agree_with_the_truth_and_with_each_other(whole_run, adult):
@@ -133,6 +139,32 @@ def test_reports_are_rebuilt_from_the_derivatives_alone(whole_run, start, tmp_pa
 
 
 def test_the_stored_transform_lays_the_atlas_over_the_scan(whole_run, adult):
-    transform = whole_run.file("from-MNI152NLin2009cSym_to-T1w_mode-image_xfm.h5")
-    carried = _stored_template(transform, adult.t1w).data
+    back, there = sorted(whole_run.file("").parent.glob("*_xfm.h5"))
+    carried = template_on_grid(load_atlas().t1w, read_transforms(there, back), adult.t1w)
     assert np.corrcoef(carried[adult.mask], adult.t1w.data[adult.mask])[0, 1] > 0.8
+
+
+def test_the_structures_add_up_to_the_tissues_and_lie_on_their_sides(whole_run):
+    parts = pd.read_csv(whole_run.file("desc-structures_morph.tsv"), sep="\t", index_col="index")
+    whole = pd.read_csv(whole_run.file("morph.tsv"), sep="\t", index_col=[0, 1]).volume_ml
+    assert list(parts)[:2] == ["name", "volume_ml"]
+    for name in TISSUES:
+        assert parts[f"{name.lower()}_ml"].sum() == pytest.approx(whole["brain", name], abs=0.01)
+    for region, numbers in {"cerebellum_vermis": [630, 631, 632], "brainstem": [16]}.items():
+        assert parts.gm_ml[numbers].sum() == pytest.approx(whole[region, "GM"], abs=0.01)
+    assert parts.wm_ml[[7, 46]].sum() == pytest.approx(whole["cerebellum", "WM"], abs=0.01)
+
+    labels = voxels(whole_run.file("desc-structures_dseg.nii.gz"))
+    np.testing.assert_array_equal(labels > 0, voxels(whole_run.file("dseg.nii.gz")) > 0)
+    assert set(np.unique(labels)) <= {0, *parts.index}
+    # The head is the atlas at 0.9 of its size, so CerebrA's own volumes are the truth.
+    for left, right, source in ((10, 49, 40), (12, 51, 21), (17, 53, 48), (1024, 2024, 35)):
+        true_ml = load_atlas().among([source]).sum() * 0.9**3 / 1000
+        assert parts.volume_ml[[left, right]].tolist() == pytest.approx([true_ml] * 2, rel=0.25)
+        assert np.nonzero(labels == left)[0].mean() < np.nonzero(labels == right)[0].mean()
+
+
+def test_the_verdict_heads_the_record_the_terminal_and_the_report(whole_run):
+    assert record(whole_run.out, whole_run.stem)["Verdict"] == "review"
+    assert whole_run.participant.stdout.startswith(f"Verdicts: 1 review ({whole_run.stem}).")
+    assert "▲ Review" in (whole_run.out / f"{whole_run.stem}_T1w.html").read_text()

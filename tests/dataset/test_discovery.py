@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from bids_mrfseg.cli.app import build_parser
 from bids_mrfseg.dataset.derivatives import ScanOutputs
 from bids_mrfseg.dataset.discovery import Selection, discover
 from bids_mrfseg.errors import InvalidBidsError, NothingSelectedError, UsageError
@@ -90,6 +91,10 @@ def test_labels(selection, expected, varied):
         ({"part": "*"}, [ECHO]),
         ({"ceagent": "<Query.ANY: 2>"}, [GAD]),
         ({"reconstruction": "^no", "regex_search": True}, [FAST]),
+        ({"acquisition": "^FA", "regex_search": True}, [FAST]),
+        ({"echo": "01"}, [ECHO]),
+        ({"session": "ses-b"}, [GAD]),
+        ({"acquisition": ["fast", None], "session": "a"}, [FAST, ECHO]),
     ],
 )
 def test_filters(query, expected, varied, tmp_path):
@@ -253,3 +258,66 @@ def test_any_names_give_one_result_each_and_share_no_file(tmp_path_factory, name
     paths = [path for scan in scans for path in ScanOutputs(root, scan.folder, scan.stem).results()]
     assert len(set(paths)) == len(paths)
     assert all(scan.stem.split("_")[0] == f"sub-{scan.entities['subject']}" for scan in scans)
+
+
+@pytest.mark.parametrize(
+    ("query", "expected"),
+    [
+        ({"MagneticFieldStrength": 3.0}, ["sub-1"]),
+        ({"MagneticFieldStrength": [1.5, 7]}, ["sub-2"]),
+        ({"Manufacturer": "^siem", "regex_search": True}, ["sub-2"]),
+        ({"Manufacturer": None}, ["sub-1"]),
+    ],
+)
+def test_the_fields_of_sidecars_are_filtered_on_as_they_are_inherited(query, expected, tmp_path):
+    root = touch(tmp_path / "raw", *(f"sub-{n}_T1w.nii" for n in "123"), "sub-1_T2w.nii")
+    (root / "T1w.json").write_text('{"MagneticFieldStrength": 3}', encoding="utf-16")
+    own = '{"MagneticFieldStrength": 1.5, "Manufacturer": "Siemens"}'
+    (root / "sub-2/anat/sub-2_T1w.json").write_text(own)
+    for name in ("sub-1/anat/sub-1_T2w.json", "sub-3/anat/sub-3_T1w.json"):
+        (root / name).write_text("{")
+    found = discover(Selection(root, filter_file=filter_file(tmp_path, t1w=query)))
+    assert [scan.stem for scan in found.scans] == expected
+    assert [name for name, _ in found.refused] == ["sub-3"]
+    assert len(stems(root)) == 3
+
+
+@pytest.mark.parametrize(
+    "patterns", ["*loc-spine*", "**/anat/*spine*", "/sub-2/", "anat", "sub-*\n!sub-1\n# a note"]
+)
+def test_bidsignore_passes_over_an_invalid_name_and_keeps_a_valid_one(patterns, tmp_path):
+    root = touch(tmp_path, "sub-1_T1w.nii", "sub-2_T1w.nii", "sub-2_loc-spine_T1w.nii")
+    (root / ".bidsignore").write_text(patterns)
+    assert stems(root) == stems(root, segments=False) == ["sub-1", "sub-2"]
+    (root / ".bidsignore").write_text(f"{patterns}\n!*spine*")
+    assert len(discover(Selection(root)).refused) == 1
+
+
+@pytest.mark.parametrize("in_raw", [True, False])
+@pytest.mark.parametrize(
+    ("tail", "outcome"),
+    [
+        ("label-lesion_roi", "used"),
+        ("label-L_mask", "used"),
+        ("roi", "flagged"),
+        ("desc-tumor_mask", "flagged"),
+        ("space-MNI152NLin6Asym_label-lesion_roi", "flagged"),
+        ("brainmask", "flagged"),
+        ("label-L_desc-found_mask", "passed over"),
+        ("desc-outliers_mask", "passed over"),
+        ("mod-T1w_defacemask", "passed over"),
+    ],
+)
+def test_a_mask_that_may_be_meant_is_used_or_flagged(tail, outcome, in_raw, tmp_path):
+    root, masks = touch(tmp_path / "raw", "sub-1_T1w.nii"), touch(tmp_path / "masks")
+    touch(root if in_raw else masks, f"sub-1_{tail}.nii.gz")
+    (scan,) = discover(Selection(root, derivatives=[masks])).scans
+    assert (bool(scan.lesion), bool(scan.flags)) == (outcome == "used", outcome == "flagged")
+
+
+def test_derivatives_may_be_named(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "a=b").mkdir()
+    words = ["in", "out", "participant", "--derivatives", "anat=/masks", "a=b", "/x/c=d"]
+    found = build_parser().parse_args(words).derivatives
+    assert list(map(str, found)) == ["/masks", str(tmp_path / "a=b"), "/x/c=d"]

@@ -59,6 +59,7 @@ def test_the_columns_are_those_promised_and_all_are_described(study):
         *("flag_count", "flags", "outlier_score", "outlier_measures"),
         *("mrfseg_method", "mrfseg_version", "settings_id"),
         *("channels_used", "channels_missing", "error"),
+        *("verdict", "motion", "blur", "wm_lesion_ml", "wm_lesion_pct_icv"),
     ]
     assert all(study.dictionary[column]["Description"] for column in table)
 
@@ -117,7 +118,6 @@ def test_participants_and_sessions_are_joined_and_stay_text(study, caplog):
     study.write("sub-01/sub-01_sessions.tsv", "session_id\tage\nses-b\t32\nses-a\tn/a\n")
     table = study.run()
     assert table.Age.dropna().to_dict() == {
-        "sub-01_ses-a": 30,
         "sub-01_ses-b": 32,
         "sub-010_ses-a": 70,
     }
@@ -141,7 +141,8 @@ def test_a_broken_participants_table_is_warned_of_and_loses_no_volume(study, cap
 @pytest.mark.parametrize(
     ("sessions", "order"),
     [
-        (None, ["post", "pre"]),
+        (None, ["pre", "post"]),
+        ("session_id\nses-post\nses-pre\n", ["post", "pre"]),
         ("session_id\nses-pre\nses-post\n", ["pre", "post"]),
         ("session_id\tage\nses-post\t10\nses-pre\t9\n", ["pre", "post"]),
         ("session_id\tacq_time\nses-post\t2021-01-01\nses-pre\t2020-06-01\n", ["pre", "post"]),
@@ -200,3 +201,65 @@ def test_the_mean_map_is_of_the_maps_that_can_be_read(study, caplog):
     del study.scans[:4]
     study.run()
     assert not mean.exists()
+
+
+def test_an_unusable_scan_has_no_volumes_and_sways_no_outlier_rule(study):
+    for number in range(6):
+        study.add(str(number))
+    study.add("9", size=0.2, Flags=[{"Name": "poor_registration", "Message": "On the jaw."}])
+    table = study.run()
+    assert table.verdict.tolist() == ["pass"] * 6 + ["unusable"]
+    assert table.loc["sub-9"].filter(regex="_ml|_pct_icv|outlier").isna().all()
+    assert (table.status["sub-9"], "On the jaw." in study.html) == ("done", True)
+    structures = pd.read_csv(study.out / "group_structures.tsv", sep="\t", index_col="scan_id")
+    assert structures["Left-Hippocampus"].isna().tolist() == [False] * 6 + [True]
+
+
+@pytest.mark.parametrize("count", [12, 150])
+def test_a_lost_structure_is_an_outlier_and_the_hundred_others_cry_no_wolf(study, count):
+    records = [study.add(str(number)) for number in range(count)]
+    records[3]["Labels"]["structures"]["Volumes"]["Left-Hippocampus"] /= 10
+    store(study.out, records[3], b"")
+    named = study.run().outlier_measures.dropna()
+    assert named[named.str.contains("-")].to_dict() == {"sub-3": "Left-Hippocampus"}
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "ages"),
+    [
+        ("sub-1/sub-1_sessions.tsv", "session_id age|ses-pre 61.5|ses-post n/a", [61.5, np.nan]),
+        ("sub-1/sub-1_sessions.tsv", "session_id age|ses-pre 61.5", [61.5, np.nan]),
+        ("sub-1/sub-1_sessions.tsv", "session_id Age|SES-Pre 61.5|Post 063Y", [61.5, 63]),
+        ("sessions.tsv", "participant_id session_id age|sub-1 pre 738M|sub-1 post 63", [61.5, 63]),
+        (
+            "participants.tsv",
+            "participant_id session_id age sex|1 pre 61.5 F|1 post 63",
+            [61.5, 63],
+        ),
+        (
+            "sub-1/ses-post/sub-1_ses-post_scans.tsv",
+            "filename age|anat/sub-1_ses-post_T1w.nii.gz 63",
+            [np.nan, 63],
+        ),
+    ],
+)
+def test_a_visit_has_its_own_age_or_none(study, name, text, ages):
+    study.add("1", "pre")
+    study.add("1", "post")
+    study.write("participants.tsv", "participant_id\tage\tsex\nsub-1\t61\tF\n")
+    study.write(name, text.replace(" ", "\t").replace("|", "\n"))
+    table = study.run().loc[["sub-1_ses-pre", "sub-1_ses-post"]]
+    np.testing.assert_array_equal(table.age, ages)
+    assert table.sex.tolist() == ["F", "F"]
+
+
+def test_rows_and_ages_that_cannot_be_used_are_counted(study, caplog):
+    for subject, session in (("1", "01"), ("2", "a"), ("2", "b")):
+        study.add(subject, session)
+    study.write("sub-4/anat/sub-4_T1w.nii", "")
+    study.write("participants.tsv", "participant_id\tage\n1\told\n2\t30\n3\t40\n4\t50\n")
+    study.write("sub-1/sub-1_sessions.tsv", "session_id\tsite\n1\tx\nses-9\ty\n")
+    assert study.run().site["sub-1_ses-01"] == "x"
+    assert "No scan matches 2 rows: sub-3 in participants.tsv, sub-1 ses-9 in" in caplog.text
+    assert "The ages of 1 scans could not be used: old" in caplog.text
+    assert "Every visit of sub-1, sub-2 has the one age" in caplog.text

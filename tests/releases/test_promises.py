@@ -153,3 +153,8 @@ def test_a_method_that_has_been_improved_is_still_the_same_setting(monkeypatch):
     assert Settings(Model.named("nem")).differences(stored) == []
     assert Settings(Model.named("nem", random_seed=1)).differences(stored) == ["random_seed"]
     assert Settings(Model.named("nem", beta=0.5)).differences(stored) == ["beta"]
+
+
+def test_a_custom_model_gains_no_part_that_came_after_it():
+    model = choose_model(path=Path(__file__).parent / "0.1.0/custom_dseg.json")
+    assert not (model.wm_lesions or model.bright_outliers or model.common_resolution)

@@ -7,6 +7,7 @@ import pytest
 from PIL import Image
 
 from bids_mrfseg.reports.charts import mixture_chart
+from bids_mrfseg.reports.labels import left_beside_right
 from bids_mrfseg.reports.pictures import draw_pictures
 from bids_mrfseg.reports.scan import ReportImages, render_scan_report
 from bids_mrfseg.reports.thumbnail import render_thumbnail
@@ -23,7 +24,7 @@ def ball(spacing):
     mask = x**2 + y**2 + z**2 < 42**2
     labels = (mask * (1 + ((x < 0) & (y > 0) & (z > 0)))).astype(np.uint8)
     image = Volume(labels * np.float32(100), affine)
-    return ReportImages(image, mask, labels, mask & (z < -20), np.ones(mask.shape), ~mask, None)
+    return ReportImages(image, mask, labels, mask & (z < -20), np.ones(mask.shape), None)
 
 
 def drawn(stack, layer):
@@ -76,7 +77,8 @@ def test_pure_noise_stays_under_four_megabytes(record):
     labels = random.integers(0, 4, (128, 128, 128), np.uint8)
     image = Volume(random.random(labels.shape, np.float32), np.eye(4))
     mask = labels > 0
-    images = ReportImages(image, mask, labels, labels == 1, image.data + 1, ~mask, image)
+    images = ReportImages(image, mask, labels, labels == 1, image.data + 1, image)
+    images = replace(images, wm_lesions=labels == 2, labellings={"structures": labels})
     assert len(render_scan_report(record, images).encode()) < 4e6
 
 
@@ -106,7 +108,7 @@ def test_what_is_missing_is_shown_as_such_and_ends_nothing(record):
     nothing = np.zeros_like(images.mask)
     images = replace(images, cerebellum=nothing, labels=nothing.astype(np.uint8))
     html = render_scan_report(record, images)
-    assert html.count("<dd>n/a</dd>") == 6
+    assert html.count("<dd>n/a</dd>") == 8
     assert "No cerebellum was found" in html
     assert render_thumbnail(images).startswith(b"RIFF")
 
@@ -150,3 +152,35 @@ def test_in_a_browser_text_stays_text_and_fits_a_phone(report):
     assert report.locator("img").count() == 0
     report.set_viewport_size({"width": 360, "height": 740})
     assert report.evaluate("document.documentElement.scrollWidth") == 360
+
+
+def test_a_small_lesion_is_shown_in_every_plane_and_plain_tissue_is_not():
+    images = ball((2, 2, 2))
+    assert draw_pictures(images, 4).findings == []
+    lesion = np.zeros_like(images.mask)
+    lesion[10:12, 30:32, 31:33] = True
+    for stack in draw_pictures(replace(images, wm_lesions=lesion), 4).findings:
+        assert 0 < drawn(stack, "found").mean() < 0.01
+
+
+def test_two_iterations_get_no_plot(record):
+    assert 'id="convergence"' in render_scan_report(record, None)
+    record["Fit"]["Change"] = [1, 0.001]
+    assert 'id="convergence"' not in render_scan_report(record, None)
+
+
+def test_labels_stand_left_beside_right():
+    volumes = {
+        "ctx-lh-a": 1,
+        "Left_VI": 2,
+        "Vermis_VI": 3,
+        "ctx-rh-a": 3,
+        "Right_VI": 5,
+        "Lingula": 6,
+    }
+    assert [(p.name, p.left, p.right, p.whole) for p in left_beside_right(volumes)] == [
+        ("ctx-a", 1, 3, None),
+        ("VI", 2, 5, None),
+        ("Vermis_VI", None, None, 3),
+        ("Lingula", None, None, 6),
+    ]

@@ -6,6 +6,8 @@ import signal
 
 import pytest
 
+from bids_mrfseg.workflow.graph import init_scan_wf
+from bids_mrfseg.workflow.plugin import Plugin
 from tests.harness import as_nifti, record, wait_until, write_dataset
 
 # sub-1's job runs at once, and any other is accepted and then vanishes, as if killed.
@@ -58,3 +60,19 @@ def test_a_stopped_run_cancels_its_jobs(submit, tmp_path):
     assert run.wait() == 143
     assert (tmp_path / "cancelled").read_text() == "77\n"
     assert record(tmp_path / "out", "sub-2")["Status"] == "failed"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "ours"),
+    [
+        ({"sbatch_args": "--time=5 --mem-bind=local"}, "--cpus-per-task=2 --mem=1024M"),
+        ({"sbatch_args": "--mem=8G"}, "--cpus-per-task=2"),
+        ({"sbatch_args": "--mem-per-cpu 4G -c 4"}, ""),
+        ({"template": "#!/bin/sh\n#SBATCH --mem-per-cpu=2G\n"}, "--cpus-per-task=2"),
+    ],
+)
+def test_what_the_user_asks_of_slurm_wins(arguments, ours):
+    workflow = init_scan_wf(
+        "scan", threads=2, memory_gb=1, sbatch=Plugin("SLURM", arguments).sbatch
+    )
+    assert workflow.get_node("segment").plugin_args["sbatch_args"] == ours

@@ -1,6 +1,7 @@
 """The voxels' part of a study: from the scans' maps to files, pictures and clusters."""
 
 import io
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ from nibabel.affines import apply_affine
 from nilearn import plotting
 from nilearn.reporting import get_clusters_table
 
-from bids_mrfseg.anatomy.structures.names import PARTS
+from bids_mrfseg.anatomy.structures.names import PARTS, VENTRICLES
 from bids_mrfseg.dataset.derivatives import TEMPLATE
 from bids_mrfseg.group.stats.bars import progress_bar
 from bids_mrfseg.group.stats.design import Design
@@ -28,6 +29,7 @@ from bids_mrfseg.volume import Volume, unpack
 _CLUSTER_COLUMNS = ("x", "y", "z", "peak_z", "p_fwe", "volume_ml", "nearest")
 _CUTS = {"brain": [-40, -20, -4, 12, 28, 44, 60], "cerebellum": [-56, -48, -40, -32, -24, -16, -8]}
 _NEAR_VOXELS = 4
+_NO_TISSUE = [0, *(label for part in VENTRICLES for label in part.cerebra_labels)]
 
 
 def run_morphometry(
@@ -78,7 +80,8 @@ def _present(
 def _clusters(z: nb.Nifti1Image, threshold: float, p: np.ndarray) -> list[dict[str, Any]]:
     clusters = []
     # No spacing of subpeaks, since only each cluster's highest is listed.
-    table = get_clusters_table(z, threshold, two_sided=True, min_distance=1000)
+    with warnings.catch_warnings(action="ignore"):  # of a sign that has no clusters
+        table = get_clusters_table(z, threshold, two_sided=True, min_distance=1000)
     for _, *place, peak, mm3 in table.itertuples(index=False):
         voxel = np.rint(apply_affine(np.linalg.inv(z.affine), place)).astype(int)
         cells = (*place, round(peak, 2), p[tuple(voxel)], mm3 / 1000, _nearest_structure(place))
@@ -90,8 +93,8 @@ def _nearest_structure(place: Sequence[float]) -> str | None:
     voxel = np.rint(np.subtract(place, Atlas.affine[:3, 3])).astype(int)
     for reach in range(_NEAR_VOXELS + 1):
         near = load_atlas().cerebra[tuple(slice(max(i - reach, 0), i + reach + 1) for i in voxel)]
-        if near.any():
-            label = np.bincount(near[near > 0]).argmax()
+        if (tissue := near[~np.isin(near, _NO_TISSUE)]).size:
+            label = np.bincount(tissue).argmax()
             part = next(part for part in PARTS if part.cerebra and label in part.cerebra_labels)
             return part.names[part.right if place[0] > 0 else part.left]
     return None

@@ -25,7 +25,9 @@ _SURELY_WM, _SURELY_NOT_WM = 0.7, 0.3
 # The large arteries, which inflow brightens with no agent, lie below and in front of these planes.
 _ARTERIES_TOP_MM, _ARTERIES_BACK_MM = 5, -45
 _PLEXUS_FRONT_MM = -10
-_BRAIN, _WHITE, _VEINS, _PLEXUS = range(4)
+# A slice that lies in the fissure between the hemispheres is rightly unlike the next.
+_FISSURE_MM = 4
+_BRAIN, _WHITE, _VEINS, _PLEXUS, _FISSURE = range(5)
 
 
 def survey_damage(
@@ -45,7 +47,7 @@ def survey_damage(
     flags = (
         check_values(scan, labels, zones[_BRAIN], zones[_WHITE])
         or check_blanks(scan, zones[_WHITE])
-        or check_slices(corrected, zones[_BRAIN], zones[_WHITE])
+        or check_slices(corrected, *(zones[[_BRAIN, _WHITE]] & ~zones[_FISSURE]))
     )
     measures = measure_motion(corrected, labels, core)
     if not flags:
@@ -57,7 +59,7 @@ def survey_damage(
 @cache
 def _zones() -> np.ndarray:
     atlas = load_atlas()
-    _, y, z = np.ix_(
+    x, y, z = np.ix_(
         *(np.arange(n) + at for n, at in zip(atlas.shape, atlas.affine[:3, 3], strict=True))
     )
     brain = atlas.depth > 4 * _INSIDE_MM
@@ -66,6 +68,5 @@ def _zones() -> np.ndarray:
     near = bounding_box(ventricles, margin=3)
     ventricles[near] = dilate(ventricles[near], 1.0, 2.0)
     veins = brain & clear & (atlas.wm < 255 * _SURELY_NOT_WM)
-    return np.stack(
-        [brain, atlas.wm > 255 * _SURELY_WM, veins, ventricles & (y < _PLEXUS_FRONT_MM)]
-    )
+    plexus, fissure = ventricles & (y < _PLEXUS_FRONT_MM), brain & (np.abs(x) <= _FISSURE_MM)
+    return np.stack([brain, atlas.wm > 255 * _SURELY_WM, veins, plexus, fissure])

@@ -13,7 +13,7 @@ _MOST_BLACK = 0.01  # of the brain
 _FEWEST_LEVELS = 16
 _FLAT, _HOLLOW = 0.002, 0.01  # second differences, over the intensity
 _FAR_VOXELS = 3
-_MOST_HOLLOW = 0.03
+_MOST_HOLLOW = 0.007  # clipped scans gave 0.001, and normalised ones 0.01 or more
 
 
 def check_values(

@@ -1,0 +1,29 @@
+import numpy as np
+
+from bids_mrfseg.anatomy.structures.borders import regrown
+from bids_mrfseg.anatomy.structures.names import NAMES, PARTS
+from bids_mrfseg.registration.atlas import load_atlas
+
+
+def test_a_border_that_the_warp_misplaced_moves_into_the_sulcus():
+    mask = np.ones((16, 5, 5), bool)
+    x = np.nonzero(mask)[0]
+    fractions = np.stack([x != 8, 0 * x, x == 8]).astype(np.float32)
+    grown = regrown(np.where(x < 7, 1, 2), fractions, x >= 0, mask, 1.0)
+    assert (grown[x < 8] == 1).all()
+    assert (grown[x > 8] == 2).all()
+
+
+def test_every_label_of_cerebra_has_one_name_and_its_side():
+    cerebra, parts = load_atlas().cerebra, [part for part in PARTS if part.cerebra]
+    assert sorted(n for part in parts for n in part.cerebra_labels) == list(range(1, 103))
+    on_the_left = set(np.unique(cerebra[:96]))
+    assert not on_the_left & {part.cerebra for part in parts}
+    assert sum(name.startswith("ctx-lh-") for name in NAMES.values()) == 31
+    named = [NAMES[number] for number in (17, 53, 1024, 2022)]
+    assert named == [
+        "Left-Hippocampus",
+        "Right-Hippocampus",
+        "ctx-lh-precentral",
+        "ctx-rh-postcentral",
+    ]

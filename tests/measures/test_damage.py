@@ -1,0 +1,84 @@
+"""Each kind of damage, on a head whose registration and labels are true."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from benchmarks import damage
+from bids_mrfseg.demo.heads import synthetic_head
+from bids_mrfseg.flags import Flag
+from bids_mrfseg.images.intensities import repair
+from bids_mrfseg.measures.damage.survey import survey_damage
+from bids_mrfseg.measures.verdict import judge, reasons, verdict_of
+from bids_mrfseg.model.problem import Fit
+from bids_mrfseg.registration.register import register
+from bids_mrfseg.volume import Volume
+
+
+@cache
+def head():
+    made = synthetic_head(1.5, scale=0.8, bias=0)
+    return made, register(made.t1w, brain_mask=made.mask)
+
+
+def surveyed(change):
+    made, registration = head()
+    data = np.array(change(made.t1w, made.mask), np.float32, order="C")
+    flags = repair(data)
+    fit = Fit(made.labels, None, np.ones_like(data), ~made.mask, {})
+    found = survey_damage(Volume(data, made.t1w.affine), fit, registration)
+    return found.measures, {flag.name for flag in (*flags, *found.flags)}
+
+
+def test_a_sound_head_raises_nothing():
+    assert surveyed(lambda t1w, mask: t1w.data)[1] == set()
+
+
+@pytest.mark.parametrize(
+    ("flag", "name"),
+    [
+        (flag, name)
+        for flag, names in {
+            "saturated": "clipped_25 clipped_then_corrected overflowed windowed",
+            "few_grey_levels": "levels_8",
+            "shifted_intensities": "offset",
+            "missing_slices": "blank_axial blank_sagittal nan_coronal repeated reversed",
+            "uneven_slices": "alternating rescaled brighter_slab",
+            "motion": "spiked",
+        }.items()
+        for name in names.split()
+    ],
+)
+def test_damage_is_named(flag, name):
+    assert flag in surveyed(damage.DAMAGE[name])[1]
+
+
+def test_the_measure_of_motion_rises_with_motion_in_k_space():
+    found = [surveyed(lambda *head, mm=mm: damage.moved(mm, *head))[0] for mm in (0, 1.5, 4)]
+    still, little, much = (measures["motion"] for measures in found)
+    assert still < little < much
+
+
+def test_enhancing_veins_are_seen_in_the_image():
+    def enhanced(t1w, mask):
+        veins = ndimage.binary_erosion(mask, iterations=3) & (head()[0].labels == 3)
+        veins[: len(mask) // 2 - 2] = veins[len(mask) // 2 + 2 :] = False
+        return np.where(veins, 2 * np.percentile(t1w.data[mask], 90), t1w.data)
+
+    assert "contrast_enhanced" in surveyed(enhanced)[1]
+
+
+def test_the_verdict_follows_from_the_flags_and_gives_one_reason():
+    assert [judge(names) for names in ([], ["motion"], ["motion", "slab"])] == [
+        "pass",
+        "review",
+        "unusable",
+    ]
+    flags = [
+        Flag(name, f"{name}.") for name in ("implausible_volumes", "slab", "poor_registration")
+    ]
+    (reason,) = reasons(flags)
+    assert (reason.name, "--derivatives" in reason.message) == ("poor_registration", True)
+    assert verdict_of({"Flags": [{"Name": "slab", "Message": ""}]}) == "unusable"

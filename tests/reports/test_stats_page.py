@@ -1,0 +1,19 @@
+from benchmarks.cohort import REGION, generate_cohort
+from bids_mrfseg.group.level import run_group
+from bids_mrfseg.group.stats.formula import parse_formula
+from bids_mrfseg.group.stats.question import Question
+
+
+def test_the_data_behind_any_region_are_shown(page, tmp_path):
+    scans = generate_cohort(tmp_path, tmp_path / "out", 30)
+    question = Question(parse_formula("diagnosis + age + intracranial_ml"), ("diagnosis",))
+    page.goto(run_group(tmp_path, tmp_path / "out", scans, question)[1].as_uri())
+    assert page.locator(".significant button").all_inner_texts() == [REGION]
+
+    page.get_by_role("button", name=REGION).click()
+    assert page.inner_text("#chosen") == f"{REGION}, ml"
+    assert page.locator("#scatter circle").count() == 30
+    control, patient = (float(m.get_attribute("y1")) for m in page.locator("#scatter .mean").all())
+    assert control < patient  # higher on the page
+    page.select_option("aside select", "age")
+    assert page.locator("#scatter .mean").count() == 0
