@@ -41,6 +41,9 @@ _NO_FRACTIONS = {"partial_volume": "none", "deep_structures": False, "cerebellum
 WITHOUT: dict[str, dict[str, Any]] = {
     "denoising": {"denoise": False},
     "bias field": {"bias": "none"},
+    "finer orders of bias": {"bias_detail": 0},
+    "common resolution": {"common_resolution": False},
+    "lesions or bright outliers": {"wm_lesions": False, "bright_outliers": False},
     "atlas priors": {"atlas_weight": 0},
     "MRF": {"neighbours": 0, "beta": 0},
     "deep structures": {"deep_structures": False},
@@ -60,7 +63,11 @@ class Scorer:
             problem = self._problem()
             if with_t2w and (t2w := self.case.channel("T2w")):
                 aligned = align_channel(self.case.t1w, t2w, problem.mask).data
-                problem = replace(problem, channels=(*problem.channels, aligned))
+                problem = replace(
+                    problem,
+                    channels=(*problem.channels, aligned),
+                    lesion_contrasts={"T2w": aligned},
+                )
             found = fit(problem, model)
             return score(self.case, found.labels, found.fractions, cerebellum=problem.cerebellum)
 

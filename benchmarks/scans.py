@@ -50,6 +50,14 @@ class Case:
         return self._reference_mask("CBM")
 
     @cached_property
+    def lesion(self) -> np.ndarray | None:
+        return self._reference_mask("L")
+
+    @cached_property
+    def structures(self) -> np.ndarray:
+        return read_labels(self._derivative("reference", "desc-structures_dseg"), self.scan)
+
+    @cached_property
     def deep_grey(self) -> np.ndarray | None:
         return self._reference_mask("SGM")
 

@@ -6,7 +6,7 @@ python -m benchmarks.verdicts HEAD... [--coil RAW EVEN] [--only NAME...]
 import argparse
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -54,7 +54,9 @@ def _damaged(name: str, t1w: Volume, mask: np.ndarray) -> HardHead:
 
 
 def _clean(path: Path) -> Run:
-    return run(read_scan(path).volume)
+    found = run(read_scan(path).volume)
+    nothing = np.empty(0)  # each task gets a copy, and needs only the labels
+    return replace(found, fit=replace(found.fit, fractions=nothing, bias=nothing))
 
 
 def _row(task: tuple[Path, Run, str, Change]) -> Row:

@@ -1,16 +1,20 @@
-"""Segmenting many images, each on one thread, as a user's `segment` would."""
+"""Segmenting many images, each on one thread, through the stages of a user's run."""
 
 import multiprocessing
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import TypeVar
 
 import nibabel
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from bids_mrfseg.kernels import set_thread_count, thread_count
-from bids_mrfseg.pipeline.api import segment
+from bids_mrfseg.measures.verdict import judge
+from bids_mrfseg.model.problem import Fit
+from bids_mrfseg.model.spec import Model
+from bids_mrfseg.pipeline import stages
+from bids_mrfseg.pipeline.job import Settings
 from bids_mrfseg.volume import Volume
 
 Item = TypeVar("Item")
@@ -21,28 +25,41 @@ Value = TypeVar("Value")
 class Run:
     volumes: dict[tuple[str, str], float]
     measures: dict[str, float | None]
-    verdict: str
     flags: list[str]
-    labels: np.ndarray
+    fit: Fit
     cerebellum: np.ndarray
+    abnormal: np.ndarray | None
+
+    @property
+    def verdict(self) -> str:
+        return judge(self.flags)
+
+    @property
+    def labels(self) -> np.ndarray:
+        return self.fit.labels
 
     @property
     def mask(self) -> np.ndarray:
         return self.labels > 0
 
 
-def run(t1w: Volume, mask: np.ndarray | None = None) -> Run:
-    def image(data: np.ndarray) -> nibabel.Nifti1Image:
-        return nibabel.Nifti1Image(data.astype(np.float32), t1w.affine)
-
-    with warnings.catch_warnings(action="ignore", category=UserWarning):
-        found = segment(image(t1w.data), None if mask is None else image(mask))
-    labels, cerebellum = (
-        np.array(i.dataobj, order="C") for i in (found.dseg, found.cerebellum_mask)
+def run(t1w: Volume, mask: np.ndarray | None = None, **channels: Volume) -> Run:
+    given = {"T1w": t1w, **channels} | (
+        {} if mask is None else {"BrainMask": Volume(mask, t1w.affine)}
     )
-    return Run(
-        found.volumes, found.measures, found.verdict, list(found.flags), labels, cerebellum > 0
-    )
+    sources = {
+        role: nibabel.Nifti1Image(v.data.astype(np.float32), v.affine) for role, v in given.items()
+    }
+    settings = Settings(Model(), tuple(channels))
+    with threadpool_limits(1):
+        inputs = stages.read_inputs(settings, sources)
+        brain = stages.mask_brain(inputs, stages.register_atlas(settings, inputs))
+        regions = stages.mask_cerebellum(inputs, brain)
+        tissues = stages.segment_tissues(settings, inputs, brain, regions)
+        found = stages.measure(inputs, brain, regions, tissues)
+    volumes = {(row.region, row.tissue): row.volume_ml for row in found.volumes}
+    flags = [flag.name for flag in found.flags]
+    return Run(volumes, found.quality, flags, tissues.fit, tissues.cerebellum, brain.abnormal)
 
 
 def side_by_side(function: Callable[[Item], Value], items: Iterable[Item]) -> Iterator[Value]:

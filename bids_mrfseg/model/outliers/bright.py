@@ -15,7 +15,7 @@ _ISLAND_HEIGHT, _SHORE_HEIGHT = 0.5, 0.1
 _LEAST_EXCESS = 0.15  # of WM's intensity, which is more where GM and WM are close
 _MOST_WM = 0.3
 _HALO_MM = 3.0  # blur and the thinner dura beside them would pass for GM
-_MOST_TISSUE_IN_HALO = 0.7
+_MOST_TISSUE_IN_HALO = 0.85
 
 
 def find_bright(scene: Scene) -> np.ndarray:
