@@ -18,9 +18,9 @@ from bids_mrfseg.volume import unpack
 
 _FEWEST_VOXELS = 8
 _FEWEST_IN_CEREBELLUM = 100
-# The mean CSF fraction of the voxel that a drop of CSF lies in, where sulci are narrow and where
-# they are wide; and for each, the fraction from which a voxel is labelled CSF.
-_PURITIES, _LEAST_CSF = (0.5, 0.68), (0.3, 0.5)
+# The mean CSF fraction of the voxel that a drop of CSF lies in, from narrow sulci to wide ones;
+# and for each, the fraction from which a voxel is labelled CSF.
+_PURITIES, _LEAST_CSF = (0.53, 0.66, 0.85), (0.3, 0.47, 0.5)
 
 
 def fit(problem: Problem, model: Model, library: AkmLibrary | None = None) -> Fit:

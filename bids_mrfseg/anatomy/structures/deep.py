@@ -11,15 +11,18 @@ from bids_mrfseg.images.interpolation import at_points
 from bids_mrfseg.registration.atlas import Atlas, load_atlas
 from bids_mrfseg.volume import Volume, bounding_box
 
-_BLUR_MM = 1.2  # about the warp's error in the deep brain
+_BLUR_MM = 1.4  # about the warp's error in the deep brain
 # How readily a part takes the GM, the WM and the CSF of a voxel. It needs a claim of 1: so the
 # caudate takes GM where its chance is 0.2 or more, and WM nowhere.
 _CLAIMS: dict[Part, tuple[float, float, float]] = {
     **dict.fromkeys((*names.NUCLEI, names.FOREBRAIN), (5, 0, 0)),
-    names.AMYGDALA: (3, 0, 0),  # no WM parts it from the cortex
+    # Little or no WM parts these from the GM beside them.
+    names.AMYGDALA: (3, 0, 0),
+    names.PUTAMEN: (3.5, 0, 0),
     # These hold so many fibres that they are nearly as bright as WM.
     names.THALAMUS: (5, 2, 0),
-    **dict.fromkeys((names.PALLIDUM, names.VENTRAL_DC, names.CHIASM), (5, 2, 0)),
+    names.PALLIDUM: (6, 2.5, 0),
+    **dict.fromkeys((names.VENTRAL_DC, names.CHIASM), (5, 2, 0)),
     # What looks grey in a ventricle is its choroid plexus.
     **dict.fromkeys(names.VENTRICLES, (1.2, 0, 20)),
 }
