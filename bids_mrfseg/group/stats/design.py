@@ -106,7 +106,7 @@ def _factor(name: str, cells: list[Any], is_categorical: bool, is_tested: bool) 
                 f"tested needs {_FEWEST_IN_A_GROUP}. Merge it with another, or write n/a there."
             )
     return [
-        _Column(f"{name}[{label}]", f"{label} less {first}", 1.0 * (labels == label))
+        _Column(f"{name}[{label}]", f"{label} minus {first}", 1.0 * (labels == label))
         for label in others
     ]
 

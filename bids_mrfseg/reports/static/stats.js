@@ -52,7 +52,7 @@ function draw() {
   const volumes = data.volumes[chosen.dataset.family][chosen.textContent];
   const cells = data.covariates[against.value];
   const y = axis(volumes, BOTTOM, TOP);
-  document.getElementById("chosen").textContent = `${chosen.textContent}, ml`;
+  document.getElementById("chosen").textContent = `${chosen.textContent.replace(/_ml$/, "")}, ml`;
   plot.replaceChildren();
   for (const tick of y.ticks) {
     add(plot, "line", { class: "grid", x1: LEFT, x2: RIGHT, y1: y.place(tick), y2: y.place(tick) });
