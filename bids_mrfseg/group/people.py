@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -22,8 +23,8 @@ class People:
     def ages(self) -> list[float | None]:
         return [read_age(_find(row, "age")) for row in self.rows]
 
-    def times(self) -> list[str | None]:
-        return [_find(row, "acq_time") for row in self.rows]
+    def times(self) -> list[datetime | None]:
+        return [_read_time(_find(row, "acq_time")) for row in self.rows]
 
     @property
     def age_units(self) -> str:
@@ -70,6 +71,10 @@ def read_people(bids_dir: Path, scans: Sequence[ExpectedScan], taken: Collection
     }
     people = People(dictionary, rows, places, warnings)
     _read_ages(people, names.chosen.get("age", ""))
+    if odd := sorted({t for row in rows if (t := _find(row, "acq_time")) and not _read_time(t)}):
+        warnings.append(
+            f"These acq_time cannot put visits in order: {some_of(odd)}. Write them as 2021-03-31."
+        )
     return people
 
 
@@ -85,6 +90,14 @@ def _read_ages(people: People, column: str) -> None:
             f"The ages of {len(odd):,} scans could not be used: {some_of(sorted(set(odd)))}. "
             "Write them as numbers."
         )
+
+
+def _read_time(cell: str | None) -> datetime | None:
+    """Only as ISO 8601 writes it, since 01/02/2021 may be in either month."""
+    try:
+        return datetime.fromisoformat(cell or "").replace(tzinfo=None)
+    except ValueError:
+        return None
 
 
 class _Names:

@@ -158,6 +158,16 @@ def test_sessions_are_put_in_order_of_time(study, sessions, order):
     assert [table.session_id.iloc[index].removeprefix("ses-") for index in visits] == order
 
 
+def test_dates_that_may_be_read_in_two_ways_do_not_order_the_sessions(study, caplog):
+    study.add("01", "1")
+    study.add("01", "2")
+    dates = "session_id\tacq_time\nses-1\t30/11/2020\nses-2\t01/02/2021\n"
+    study.write("sub-01/sub-01_sessions.tsv", dates)
+    study.run()
+    assert json.loads(re.search(r'id="data">(.*?)</script>', study.html)[1])["visits"] == [[0, 1]]
+    assert "cannot put visits in order: 01/02/2021" in caplog.text
+
+
 def test_a_mix_of_settings_is_warned_of_but_another_seed_is_not(study, caplog):
     study.add("01")
     study.add("02", model=Model(random_seed=5))

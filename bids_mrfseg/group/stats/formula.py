@@ -48,7 +48,7 @@ class Formula:
                 hint = (
                     f"Did you mean {by_fold[near[0]]}?" if near else "Add it to participants.tsv."
                 )
-                raise UsageError(f"group_T1w.tsv has no column named {column}. {hint}")
+                raise UsageError(f"The group table has no column named {column}. {hint}")
         present = {tuple(sorted(term)) for term in self.terms}
         for term in self.terms:
             for part in combinations(sorted(term), len(term) - 1):
