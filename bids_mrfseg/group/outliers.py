@@ -44,6 +44,8 @@ def _label_scores(
 ) -> Iterator[tuple[str, np.ndarray]]:
     """By each label's share of the tissue, scaled so that its own higher limit is at OUTLIER_Z."""
     tissue = _column(rows, "brain_gm_ml") + _column(rows, "brain_wm_ml")
+    if not np.isfinite(tissue).any():
+        return
     judged = {
         (name if atlas == STRUCTURES else f"{atlas}:{name}".replace(",", "")): volumes
         for atlas, table in tables.items()
