@@ -11,6 +11,7 @@ from bids_mrfseg.model.intensity.akm import AkmLibrary
 from bids_mrfseg.model.posteriors import fit_posteriors
 from bids_mrfseg.model.problem import Fit, Priors, Problem
 from bids_mrfseg.model.spec import Model
+from bids_mrfseg.model.sulci import sulcal_csf
 from bids_mrfseg.model.summary import Solution
 from bids_mrfseg.model.sweep.kernel import blank_state
 from bids_mrfseg.tissue import Tissue
@@ -18,9 +19,6 @@ from bids_mrfseg.volume import unpack
 
 _FEWEST_VOXELS = 8
 _FEWEST_IN_CEREBELLUM = 100
-# The mean CSF fraction of the voxel that a drop of CSF lies in, from narrow sulci to wide ones;
-# and for each, the fraction from which a voxel is labelled CSF.
-_PURITIES, _LEAST_CSF = (0.53, 0.66, 0.85), (0.3, 0.47, 0.5)
 
 
 def fit(problem: Problem, model: Model, library: AkmLibrary | None = None) -> Fit:
@@ -31,7 +29,7 @@ def fit(problem: Problem, model: Model, library: AkmLibrary | None = None) -> Fi
         _revise_cerebellum(problem, model, brain)
     bias, labels = brain.estimate.bias, _largest(brain.fractions)
     if model.partial_volume == "mixed":
-        labels[_sulcal_csf(brain.fractions)] = Tissue.CSF
+        labels[sulcal_csf(brain.fractions, problem)] = Tissue.CSF
     return Fit(
         labels=unpack(labels, problem.mask),
         fractions=brain.fractions,
@@ -102,13 +100,3 @@ def _largest(fractions: np.ndarray) -> np.ndarray:
     labels = np.where(gm >= wm, np.uint8(Tissue.GM), np.uint8(Tissue.WM))
     labels[csf > np.maximum(gm, wm)] = Tissue.CSF
     return labels
-
-
-def _sulcal_csf(fractions: np.ndarray) -> np.ndarray:
-    """The voxels to be labelled CSF, though it may not be their largest fraction.
-
-    A narrow sulcus is nowhere mostly CSF, so labels by the largest fraction would close it.
-    """
-    csf = fractions[Tissue.CSF.row]
-    purity = np.square(csf).sum(dtype=float) / max(csf.sum(dtype=float), 1e-9)
-    return csf > np.interp(purity, _PURITIES, _LEAST_CSF)
