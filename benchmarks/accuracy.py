@@ -36,6 +36,7 @@ COLUMNS = {
     "ibsr": ("GM", "WM", "dark_tissue"),
     "phantom": ("GM", "WM", "CSF", "pv_rmse", "vol_err%"),
 }
+_RAW = ("raw_GM", "raw_WM")  # of the manual sets, for setting beside published figures
 PEERS = ("ANTs with priors", "ANTs from k-means", "nipy", "dipy")
 _NO_FRACTIONS = {"partial_volume": "none", "deep_structures": False, "cerebellum": "shared"}
 WITHOUT: dict[str, dict[str, Any]] = {
@@ -139,7 +140,8 @@ def _print_tables(data: Path, cache: Path, title: str, rows: Rows, scans: int | 
             for row, run in rows.items():
                 scores[row][scorer.case.stem] = run(scorer)
         means = {row: mean_scores(by_stem.values()) for row, by_stem in scores.items()}
-        _print_table(f"{name}, {count} scans", columns, means)
+        raw = _RAW if scans is None and _RAW[0] in means["auto"] else ()
+        _print_table(f"{name}, {count} scans", columns + raw, means)
         if (rescan := rescan_percent(scores["auto"])) is not None:
             print(f"rescan%: {rescan:.2f}\n")
 
