@@ -15,6 +15,7 @@ from bids_mrfseg.volume import Volume, bounding_box
 
 THICK_SLICE_MM = 2.5
 MIN_CNR = 1.4
+MIN_SNR = 8.0  # volumes hold within 1% at 10, and move by up to 4% at 6
 MAX_BIAS_RANGE = 3.0
 NEIGHBOUR_MM = 2
 FEWEST_VOXELS = 30
@@ -113,10 +114,16 @@ def _image_flags(measures: dict[str, float | None], spacing: Sequence[float]) ->
             "volumes with those of thinner slices.",
         )
     # An image without noise has no CNR, but a CJV of 0.
-    cnr, cjv = measures["cnr"], measures["cjv"]
+    snr, cnr, cjv = measures["snr"], measures["cnr"], measures["cjv"]
     if cjv is None or (cnr is not None and cnr < MIN_CNR):
         seen = "no contrast" if cnr is None else f"CNR {cnr:.2f}, expected {MIN_CNR:g} or more"
         yield Flag("poor_contrast", f"Grey and white matter are hard to tell apart ({seen}).")
+    elif snr is not None and snr < MIN_SNR:
+        yield Flag(
+            "poor_contrast",
+            f"The scan is so noisy that the volumes may be some per cent out (SNR {snr:.1f}, "
+            f"expected {MIN_SNR:g} or more).",
+        )
     bias_range = measures["bias_range"]
     if bias_range is not None and bias_range > MAX_BIAS_RANGE:
         yield Flag(

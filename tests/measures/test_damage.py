@@ -1,5 +1,6 @@
 """Each kind of damage, on a head whose registration and labels are true."""
 
+import re
 from functools import cache
 
 import numpy as np
@@ -10,6 +11,8 @@ from benchmarks import damage
 from bids_mrfseg.demo.heads import synthetic_head
 from bids_mrfseg.flags import Flag
 from bids_mrfseg.images.intensities import repair
+from bids_mrfseg.measures.damage.ghosts import check_ghosts
+from bids_mrfseg.measures.damage.motion import deep_white
 from bids_mrfseg.measures.damage.survey import survey_damage
 from bids_mrfseg.measures.verdict import judge, reasons, verdict_of
 from bids_mrfseg.model.problem import Fit
@@ -46,7 +49,7 @@ def test_a_sound_head_raises_nothing():
             "shifted_intensities": "offset",
             "missing_slices": "blank_axial blank_sagittal nan_coronal repeated reversed",
             "uneven_slices": "alternating rescaled brighter_slab",
-            "motion": "spiked",
+            "motion": "spiked ghosted",
         }.items()
         for name in names.split()
     ],
@@ -59,6 +62,18 @@ def test_the_measure_of_motion_rises_with_motion_in_k_space():
     found = [surveyed(lambda *head, mm=mm: damage.moved(mm, *head))[0] for mm in (0, 1.5, 4)]
     still, little, much = (measures["motion"] for measures in found)
     assert still < little < much
+
+
+@pytest.mark.parametrize(("axis", "part", "strength"), [(1, 2, 0.2), (0, 3, 0.12), (2, 4, -0.12)])
+def test_a_ghost_is_found_with_its_shift_and_strength(axis, part, strength):
+    made = head()[0]
+    data, shift = made.t1w.data, made.mask.shape[axis] // part
+    haunted = Volume(np.abs(data + strength * np.roll(data, shift, axis)), made.t1w.affine)
+    (flag,) = check_ghosts(haunted, deep_white(made.labels == 2, made.t1w.spacing))
+    percent, mm = map(int, re.findall(r"\d+", flag.message))
+    assert flag.name == "motion"
+    assert percent == pytest.approx(100 * abs(strength), rel=0.15)
+    assert mm == pytest.approx(shift * made.t1w.spacing[axis], abs=0.5)
 
 
 def test_enhancing_veins_are_seen_in_the_image():

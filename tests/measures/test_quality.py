@@ -89,6 +89,11 @@ def test_labels_that_split_mere_noise_do_not_pass_for_contrast():
     assert "poor_contrast" in flags
 
 
+def test_heavy_noise_is_flagged_though_the_contrast_is_strong():
+    assert "poor_contrast" not in judge((70, 140, 20), noise=14)[1]
+    assert "so noisy" in judge((70, 140, 20), noise=22)[1]["poor_contrast"]
+
+
 def test_what_cannot_be_computed_is_none():
     measures, flags = judge(name=lambda image, truth: np.ones_like(truth))
     assert [measures[name] for name in ("snr", "cnr", "cjv")] == [None] * 3

@@ -9,6 +9,7 @@ import numpy as np
 
 from bids_mrfseg.images.filters import crop, dilate
 from bids_mrfseg.measures.damage.enhancement import check_enhancement
+from bids_mrfseg.measures.damage.ghosts import check_ghosts
 from bids_mrfseg.measures.damage.motion import check_motion, deep_white, measure_motion
 from bids_mrfseg.measures.damage.slices import check_blanks, check_slices
 from bids_mrfseg.measures.damage.values import check_values
@@ -51,7 +52,9 @@ def survey_damage(
     )
     measures = measure_motion(corrected, labels, core)
     if not flags:
-        flags = check_motion(measures)
+        whole_core = np.zeros(t1w.data.shape, bool)
+        whole_core[box] = core
+        flags = check_motion(measures) or check_ghosts(t1w, whole_core)
     flags += check_enhancement(corrected, core, zones[_VEINS], zones[_PLEXUS])
     return Quality(measures, tuple(flags))
 

@@ -1,0 +1,67 @@
+"""Ghosts: a faint copy of the head, shifted along an axis and wrapped round the field of view.
+
+One can move the volumes while it ripples the WM little. But those ripples are the head's own edges,
+so they correlate with the image at that shift.
+"""
+
+import numpy as np
+from scipy import fft
+
+from bids_mrfseg.flags import Flag
+from bids_mrfseg.images.filters import smooth
+from bids_mrfseg.volume import Volume
+
+_STEP_MM = 2.0
+_DETAIL_MM = 4.0
+_LEAST_SHIFT_MM = 25.0  # nearer than this, the anatomy is like itself
+_LEAST_CORRELATION = 0.18  # scans with no ghost reach half of this
+_MOST_STRENGTH = 0.06
+_FEWEST_VOXELS = 1000
+
+
+def check_ghosts(t1w: Volume, core: np.ndarray) -> list[Flag]:
+    """`t1w` is the whole field of view, and `core` its deep WM."""
+    found = (_likeliest_ghost(t1w, core, axis) for axis in range(3))
+    correlation, strength, shift = max(found)
+    if correlation < _LEAST_CORRELATION or strength < _MOST_STRENGTH:
+        return []
+    message = (
+        f"A ghost of the head, about {strength:.0%} as bright and shifted by {shift:.0f} mm, lies "
+        "over the brain. Motion or the reconstruction made it; use another scan if you can."
+    )
+    return [Flag("motion", message)]
+
+
+def _likeliest_ghost(t1w: Volume, core: np.ndarray, axis: int) -> tuple[float, float, float]:
+    """Its correlation with the WM's ripples, its strength, and its shift in mm."""
+    steps = np.maximum(np.rint(_STEP_MM / np.array(t1w.spacing)), 1).astype(int)
+    steps[axis] = 1
+    lattice = tuple(slice(None, None, step) for step in steps)
+    size, count = t1w.spacing[axis], core.shape[axis]
+    image, core = (np.moveaxis(array[lattice], axis, -1) for array in (t1w.data, core))
+    crossing = core.any(axis=-1)
+    image, core = image[crossing][None], core[crossing][None]  # the lines along that axis
+    shifts = size * np.minimum(np.arange(count), count - np.arange(count))
+    if np.count_nonzero(core) < _FEWEST_VOXELS or shifts.max() < _LEAST_SHIFT_MM:
+        return 0, 0, 0
+
+    sigma = np.array([0, 0, _DETAIL_MM / size])
+    weight = smooth(core, sigma) + np.float32(1e-6)
+
+    def ripples_of(values: np.ndarray) -> np.ndarray:
+        return (core * (values - smooth(values * core, sigma) / weight)).astype(float)
+
+    ripple, detail = ripples_of(image), image - smooth(image, sigma)
+    shared, power = _by_shift(ripple, detail), _by_shift(core, detail**2)
+    power = np.maximum(power, 1e-4 * power.max() + 1e-30)
+    scores = np.abs(shared) / np.sqrt(power * np.square(ripple).sum() + 1e-30)
+    best = int(np.argmax(scores * (shifts >= _LEAST_SHIFT_MM)))
+    copy = ripples_of(np.roll(image, best, axis=-1))
+    strength = abs((ripple * copy).sum()) / (np.square(copy).sum() + 1e-30)
+    return float(scores[best]), float(strength), float(shifts[best])
+
+
+def _by_shift(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The sum of their product, for each circular shift of the second along the last axis."""
+    spectra = fft.rfft(first.astype(float)) * fft.rfft(second.astype(float)).conj()
+    return fft.irfft(spectra.sum(axis=(0, 1)), first.shape[-1])
