@@ -12,8 +12,8 @@ from bids_mrfseg.errors import MrfsegError
 _GB = 2**30
 # Fitted to measured peaks, with a margin.
 _BASE_GB = 0.9
-_BYTES_PER_VOXEL = 24
-_BYTES_PER_BRAIN_VOXEL = 130
+_BYTES_PER_VOXEL = 26
+_BYTES_PER_BRAIN_VOXEL = 180
 _SHARE_PER_CHANNEL = 0.7
 _LARGE_BRAIN_MM3 = 2e6
 
