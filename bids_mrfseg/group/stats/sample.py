@@ -48,10 +48,10 @@ def choose_sample(
     if mix := describe_mix(chosen):
         raise UsageError(f"{mix} Redo the odd ones with --force, or select scans of one kind.")
     if left_out:
-        warnings.append(f"The model leaves out {len(left_out):,} scans: {some_of(list(left_out))}.")
+        warnings.append(f"Left out of the model ({len(left_out):,}): {some_of(list(left_out))}.")
     if stems := [row.scan.stem for row in chosen if row.cells["verdict"] == REVIEW]:
         warnings.append(
-            f"The model includes {len(stems):,} scans with QC flags: {some_of(stems)}. Look at "
+            f"In the model, but with QC flags ({len(stems):,}): {some_of(stems)}. Look at "
             "them, and leave out any that are wrong with --ratings."
         )
     by_size = [name for name in columns if name == "intracranial_ml" or name.endswith("_pct_icv")]
