@@ -51,6 +51,7 @@ def complete(job: Job) -> Record:
             write_in_template(job, tail, make, record["Fit"]["Values"])
             written += [outputs.image(tail), outputs.sidecar(tail)]
         record["Settings"]["OutputSpaces"] = list(job.settings.output_spaces)
+        record["AddedSpaces"] = sorted(spaces)
     record["Outputs"] = sorted({*record["Outputs"], *map(outputs.relative, written)})
     rebuild_report(job, record)
     write_record(outputs.record, record)

@@ -28,7 +28,7 @@ from bids_mrfseg.volume import Volume, unpack
 
 _CLUSTER_COLUMNS = ("x", "y", "z", "peak_z", "p_fwe", "volume_ml", "nearest")
 _CUTS = {"brain": [-40, -20, -4, 12, 28, 44, 60], "cerebellum": [-56, -48, -40, -32, -24, -16, -8]}
-_NEAR_VOXELS = 4
+_NEAR_MM = 4
 _NO_TISSUE = [0, *(label for part in VENTRICLES for label in part.cerebra_labels)]
 
 
@@ -90,14 +90,15 @@ def _clusters(z: nb.Nifti1Image, threshold: float, p: np.ndarray) -> list[dict[s
 
 
 def _nearest_structure(place: Sequence[float]) -> str | None:
-    voxel = np.rint(np.subtract(place, Atlas.affine[:3, 3])).astype(int)
-    for reach in range(_NEAR_VOXELS + 1):
-        near = load_atlas().cerebra[tuple(slice(max(i - reach, 0), i + reach + 1) for i in voxel)]
-        if (tissue := near[~np.isin(near, _NO_TISSUE)]).size:
-            label = np.bincount(tissue).argmax()
-            part = next(part for part in PARTS if part.cerebra and label in part.cerebra_labels)
-            return part.names[part.right if place[0] > 0 else part.left]
-    return None
+    cerebra, centre = load_atlas().cerebra, np.subtract(place, Atlas.affine[:3, 3])
+    corner = np.maximum(centre - _NEAR_MM, 0).astype(int)
+    near = cerebra[tuple(slice(low, low + 2 * _NEAR_MM + 2) for low in corner)]
+    voxels = np.argwhere(~np.isin(near, _NO_TISSUE))
+    if not voxels.size:
+        return None
+    label = near[tuple(voxels[np.linalg.norm(voxels + corner - centre, axis=1).argmin()])]
+    part = next(part for part in PARTS if part.cerebra and label in part.cerebra_labels)
+    return part.names[part.right if place[0] > 0 else part.left]
 
 
 def _picture(z: nb.Nifti1Image, least: float, territory: str, peak: dict[str, Any]) -> str:
