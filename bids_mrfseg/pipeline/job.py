@@ -1,6 +1,6 @@
 """One scan, what to do with it, and where the results go."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -31,14 +31,17 @@ class Settings:
             }
         )
 
-    def differences(self, stored: Mapping[str, Any]) -> list[str]:
+    def differences(self, stored: Mapping[str, Any], added_spaces: Iterable[str] = ()) -> list[str]:
         """The settings of a record, perhaps an older release's, that were asked for otherwise.
 
         What the record has no word for is no difference. Nor is a part of a named method that
-        has changed since: the record's version tells of that. Template-space maps can be added.
+        has changed since: the record's version tells of that. Template-space maps can be added,
+        and those that were added later need not be asked for again.
         """
         own = self.to_dict()
         names = [n for n in stored if stored[n] != own.get(n) and n != "OutputSpaces"]
+        if set(stored.get("OutputSpaces", ())) - {*self.output_spaces, *added_spaces}:
+            names.append("OutputSpaces")
         if "Model" not in names or not isinstance(model := stored["Model"], dict):
             return names
         is_same_method = model.get("method") == self.model.method and self.model.method in METHODS

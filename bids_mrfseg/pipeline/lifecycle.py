@@ -260,12 +260,7 @@ def _checksums(job: Job) -> dict[str, str]:
 
 def _changes(record: Record, job: Job, checksums: dict[str, str]) -> str:
     changes = []
-    names = job.settings.differences(record["Settings"])
-    # Maps that were added later do not make the first command another job.
-    first = set(record["Settings"].get("OutputSpaces", ())) - set(record.get("AddedSpaces", ()))
-    if first - set(job.settings.output_spaces):
-        names.append("OutputSpaces")
-    if names:
+    if names := job.settings.differences(record["Settings"], record.get("AddedSpaces", ())):
         changes.append(f"other settings ({', '.join(names[:6])})")
     stored = record.get("Checksums", {})
     if roles := [role for role in stored | checksums if stored.get(role) != checksums.get(role)]:

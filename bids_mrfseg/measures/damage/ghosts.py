@@ -8,7 +8,7 @@ import numpy as np
 from scipy import fft
 
 from bids_mrfseg.flags import Flag
-from bids_mrfseg.images.filters import smooth
+from bids_mrfseg.images.filters import lattice, smooth
 from bids_mrfseg.volume import Volume
 
 _STEP_MM = 2.0
@@ -34,11 +34,10 @@ def check_ghosts(t1w: Volume, core: np.ndarray) -> list[Flag]:
 
 def _likeliest_ghost(t1w: Volume, core: np.ndarray, axis: int) -> tuple[float, float, float]:
     """Its correlation with the WM's ripples, its strength, and its shift in mm."""
-    steps = np.maximum(np.rint(_STEP_MM / np.array(t1w.spacing)), 1).astype(int)
-    steps[axis] = 1
-    lattice = tuple(slice(None, None, step) for step in steps)
+    index = list(lattice(t1w, _STEP_MM))
+    index[axis] = slice(None)
     size, count = t1w.spacing[axis], core.shape[axis]
-    image, core = (np.moveaxis(array[lattice], axis, -1) for array in (t1w.data, core))
+    image, core = (np.moveaxis(array[tuple(index)], axis, -1) for array in (t1w.data, core))
     crossing = core.any(axis=-1)
     image, core = image[crossing][None], core[crossing][None]  # the lines along that axis
     shifts = size * np.minimum(np.arange(count), count - np.arange(count))
