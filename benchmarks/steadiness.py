@@ -18,7 +18,7 @@ from benchmarks.protocols import CEREBELLUM_SCALE, PROTOCOLS, resampled, shrunke
 from benchmarks.scans import Case
 from benchmarks.whole_runs import Run, run, side_by_side
 from bids_mrfseg.images import read_scan
-from bids_mrfseg.images.filters import dilate, erode, fill_holes
+from bids_mrfseg.images.morphology import dilate, erode, fill_holes
 from bids_mrfseg.tissue import Tissue
 from bids_mrfseg.volume import Volume
 

@@ -1,35 +1,55 @@
-"""Compiled loops, and the threads that run them.
+"""Compiled loops. They release the GIL, and run on the threads of `threads.py`.
 
-Kernels release the GIL and run on Python threads. Beside numba's own `parallel=True` this compiles
-several times faster, survives a fork, and leaves the order of every sum in our hands.
+Beside numba's own `parallel=True` this compiles several times faster, survives a fork, and leaves
+the order of every sum in our hands.
 """
 
-import os
+import math
 import zlib
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable
 from functools import cache
-from threading import local
-from typing import Any, TypeVar
+from typing import Annotated, Any, get_type_hints
 
 import numba
+import numpy as np
 from llvmlite.binding import get_host_cpu_name
+from numba import types
 from numba.core.codegen import get_host_cpu_features
 
 from bids_mrfseg._version import __version__
 
-Item = TypeVar("Item")
-Result = TypeVar("Result")
+# A kernel's annotations are its signature, so that it can be compiled before it is called.
+# Each array is C-contiguous, and its name ends with the number of its axes.
+Floats1 = Annotated[np.ndarray, types.Array(types.float32, 1, "C")]
+Floats2 = Annotated[np.ndarray, types.Array(types.float32, 2, "C")]
+Floats3 = Annotated[np.ndarray, types.Array(types.float32, 3, "C")]
+Floats4 = Annotated[np.ndarray, types.Array(types.float32, 4, "C")]
+Doubles2 = Annotated[np.ndarray, types.Array(types.float64, 2, "C")]
+Doubles3 = Annotated[np.ndarray, types.Array(types.float64, 3, "C")]
+Longs1 = Annotated[np.ndarray, types.Array(types.int64, 1, "C")]
+Ints1 = Annotated[np.ndarray, types.Array(types.int32, 1, "C")]
+Ints2 = Annotated[np.ndarray, types.Array(types.int32, 2, "C")]
+Indices1 = Annotated[np.ndarray, types.Array(types.uint32, 1, "C")]
+Indices2 = Annotated[np.ndarray, types.Array(types.uint32, 2, "C")]
+Signs1 = Annotated[np.ndarray, types.Array(types.int8, 1, "C")]
+Bytes1 = Annotated[np.ndarray, types.Array(types.uint8, 1, "C")]
+Bools1 = Annotated[np.ndarray, types.Array(types.boolean, 1, "C")]
+FrozenFloats2 = Annotated[np.ndarray, types.Array(types.float32, 2, "C", readonly=True)]
+FrozenBytes2 = Annotated[np.ndarray, types.Array(types.uint8, 2, "C", readonly=True)]
 
-# Every fast-math licence but those that assume no NaN and no infinity.
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
     "error_model": "numpy",
+    # Every fast-math licence but those that assume no NaN and no infinity.
     "fastmath": {"nsz", "arcp", "contract", "afn", "reassoc"},
+    # No kernel makes an array. Counting references would be much of the code to compile.
+    "_nrt": False,
+    "no_cfunc_wrapper": True,
 }
 
-_thread_count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-_this_thread = local()
+_CACHE_LINE = 64
+
+KERNELS: list[Any] = []
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -41,39 +61,46 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """
     function.__qualname__ += f"_{_target()}"  # numba names its cache files by this
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        compiled = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # numba found no folder that it can write
-        return numba.njit(**_OPTIONS)(function)
+        compiled = numba.njit(**_OPTIONS)(function)
+    KERNELS.append(compiled)
+    return compiled
 
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a function into the kernels that call it, so that their loops vectorise."""
-    return numba.njit(forceinline=True, **_OPTIONS)(function)
+    """Compile a function into the kernels that call it, so that their loops vectorise.
 
-
-def set_thread_count(count: int) -> None:
-    global _thread_count
-    _thread_count = count
-
-
-def thread_count() -> int:
-    return _thread_count or 1
-
-
-def in_parallel(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    """Map over the items on the allowed threads. Results keep the items' order."""
-    if thread_count() == 1 or getattr(_this_thread, "in_pool", False):
-        return [function(item) for item in items]
-    return list(_pool(os.getpid(), thread_count()).map(function, items))
-
-
-def over_ranges(function: Callable[[int, int], Result], size: int, pieces: int = 8) -> list[Result]:
-    """Call `function(start, stop)` on pieces of `range(size)`.
-
-    The pieces do not depend on the number of threads, so neither does a sum of the results.
+    Python must not call it: it has no entry for that.
     """
-    step = max(-(-size // pieces), 1)
-    return in_parallel(lambda start: function(start, min(start + step, size)), range(0, size, step))
+    return numba.njit(**_OPTIONS | {"forceinline": True, "no_cpython_wrapper": True})(function)
+
+
+def aligned(shape: int | tuple[int, ...], dtype: type = np.float32) -> np.ndarray:
+    """Zeros for a kernel to work in, placed so that no vector straddles two lines of the cache."""
+    size = math.prod(np.atleast_1d(shape).tolist()) * np.dtype(dtype).itemsize
+    memory = np.zeros(size + _CACHE_LINE, np.uint8)
+    start = -memory.ctypes.data % _CACHE_LINE
+    return memory[start : start + size].view(dtype).reshape(shape)
+
+
+def as_floats(array: np.ndarray) -> np.ndarray:
+    """As a kernel's signature has it. An array that is read-only would be compiled for anew."""
+    return np.require(array, np.float32, ("C", "W"))
+
+
+def signature(function: Any) -> tuple[Any, ...]:
+    """numba's types for the annotations of a function, or of a NamedTuple."""
+    hints = get_type_hints(function, include_extras=True)
+    return tuple(_numba_type(hint) for name, hint in hints.items() if name != "return")
+
+
+def _numba_type(hint: Any) -> Any:
+    if hasattr(hint, "__metadata__"):
+        return hint.__metadata__[0]
+    if issubclass(hint, tuple):
+        return types.BaseTuple.from_types(signature(hint), hint)
+    return numba.typeof(hint())
 
 
 @cache
@@ -88,11 +115,3 @@ def _target() -> str:
     if features is None:
         features = get_host_cpu_features()
     return f"{zlib.crc32(f'{__version__} {name} {features}'.encode()):08x}"
-
-
-@cache
-def _pool(process: int, threads: int) -> ThreadPoolExecutor:
-    # Keyed by process, because a forked child inherits a pool but not its threads.
-    return ThreadPoolExecutor(
-        threads, initializer=setattr, initargs=(_this_thread, "in_pool", True)
-    )

@@ -30,9 +30,11 @@ def unpack(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
 
 
 def bounding_box(mask: np.ndarray, margin: int = 0) -> tuple[slice, ...]:
-    """The smallest box round a non-empty mask, grown by `margin` voxels within the array."""
-    box = []
-    for axis, size in enumerate(mask.shape):
-        filled = np.flatnonzero(mask.any(axis=tuple(a for a in range(mask.ndim) if a != axis)))
-        box.append(slice(max(int(filled[0]) - margin, 0), min(int(filled[-1]) + 1 + margin, size)))
-    return tuple(box)
+    """The smallest box round a non-empty 3D mask, grown by `margin` voxels within the array."""
+    across = np.asarray(mask.any(axis=0))
+    profiles = (mask.any(axis=(1, 2)), across.any(axis=1), across.any(axis=0))
+    ends = ((int(filled[0]), int(filled[-1])) for filled in map(np.flatnonzero, profiles))
+    return tuple(
+        slice(max(first - margin, 0), min(last + 1 + margin, size))
+        for (first, last), size in zip(ends, mask.shape, strict=True)
+    )

@@ -11,12 +11,14 @@ import numpy as np
 
 from bids_mrfseg.anatomy.levelling import Levelled
 from bids_mrfseg.flags import Flag
-from bids_mrfseg.images.filters import blurred, connected_to, dilate, erode, smooth
+from bids_mrfseg.images.filters import blurred, smooth
 from bids_mrfseg.images.interpolation import regrid
+from bids_mrfseg.images.morphology import connected_to, dilate, erode
 from bids_mrfseg.registration.atlas import Atlas, load_atlas
 from bids_mrfseg.registration.register import Registration
 from bids_mrfseg.registration.resampling import grid_to_scan, scan_on_grid
 from bids_mrfseg.registration.template import brain_grid, template_cerebellum, template_depth
+from bids_mrfseg.threads import in_pieces
 from bids_mrfseg.volume import Volume
 
 _SPACING = 3.0
@@ -34,10 +36,15 @@ _MARGIN_MM = 4.0
 
 def on_tissue_scale(image: Levelled, scan: Volume, brain: np.ndarray, known: np.ndarray) -> Volume:
     """CSF is 0, as is all outside the brain; GM is 1 and WM 2. NaN where it is not `known`."""
-    levels = [image.csf, image.gm, 1, 3 - 2 * image.gm]
+
+    def scaled(values: np.ndarray) -> np.ndarray:
+        below = ((values - image.csf) / (image.gm - image.csf)).clip(0, 1)
+        return below + ((values - image.gm) / (1 - image.gm)).clip(0, 3)
+
     data = np.where(brain, image.data, np.float32(image.csf))
-    coarse = blurred(Volume(np.where(known, data, np.float32(np.nan)), scan.affine), 1.5)
-    return Volume(np.interp(coarse.data, levels, [0, 1, 2, 4]), coarse.affine)
+    data[~known] = np.nan
+    coarse = blurred(Volume(data, scan.affine), 1.5)
+    return Volume(in_pieces(scaled, coarse.data), coarse.affine)
 
 
 def suspect_region(tissues: Volume, registration: Registration, like: Volume) -> np.ndarray | None:

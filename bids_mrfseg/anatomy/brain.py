@@ -1,6 +1,7 @@
 """The brain mask and the intracranial volume."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -11,18 +12,20 @@ from bids_mrfseg.anatomy.abnormal import (
     suspect_region,
 )
 from bids_mrfseg.anatomy.checks import check_coverage, check_mask, check_scalp
-from bids_mrfseg.anatomy.levelling import level
-from bids_mrfseg.anatomy.skull import find_skull
+from bids_mrfseg.anatomy.levelling import Levelled, level
+from bids_mrfseg.anatomy.skull import Skull, find_skull
 from bids_mrfseg.anatomy.surface import CORE_MM, find_cavity, find_tissue, is_loose, wrap_in_fluid
 from bids_mrfseg.errors import BadDataError
 from bids_mrfseg.flags import Flag
 from bids_mrfseg.images.background import quieten
-from bids_mrfseg.images.filters import connected_to, crop, every, fill_holes, lattice, smooth
-from bids_mrfseg.images.interpolation import regrid
+from bids_mrfseg.images.filters import crop, every, lattice, smooth
+from bids_mrfseg.images.interpolation import regrid, regrid_mask
+from bids_mrfseg.images.morphology import connected_to, fill_holes
 from bids_mrfseg.registration.affine import linear_scale
 from bids_mrfseg.registration.atlas import load_atlas
 from bids_mrfseg.registration.register import Registration, register_brain, register_head
 from bids_mrfseg.registration.resampling import box_in_scan, template_on_grid
+from bids_mrfseg.threads import together
 from bids_mrfseg.tissue import LEAST_SKULL_SEEN
 from bids_mrfseg.volume import Volume, bounding_box
 
@@ -43,6 +46,28 @@ class Brain:
     abnormal: np.ndarray | None = None  # an infarct, a tumour or a cavity, if there is one
 
 
+@dataclass(frozen=True)
+class _Head:
+    """The part of a T1w that lies round the brain, in which the surfaces are drawn."""
+
+    t1w: Volume
+    scan: Volume
+    registration: Registration
+    depth: np.ndarray  # in the atlas's brain
+    image: Levelled
+
+    @property
+    def spacing(self) -> np.ndarray:
+        """In the template's millimetres."""
+        return np.array(self.scan.spacing) / linear_scale(self.registration.matrix)
+
+    def on_scan(self, mask: np.ndarray) -> np.ndarray:
+        return regrid_mask(Volume(mask, self.t1w.affine), self.scan)
+
+    def on_t1w(self, mask: np.ndarray) -> np.ndarray:
+        return regrid_mask(Volume(mask, self.scan.affine), self.t1w)
+
+
 def find_brain(
     t1w: Volume,
     registration: Registration,
@@ -56,67 +81,81 @@ def find_brain(
         mask = _what_was_left(t1w, registration)
     elif mask is not None and not registration.stripped:
         registration = register_head(t1w, registration, lesion)
-    scan, depth = _surroundings(t1w, registration)
-    spacing = np.array(scan.spacing) / linear_scale(registration.matrix)
-    image = level(scan, registration, depth > 2)
-
-    def on_scan(array: np.ndarray) -> np.ndarray:
-        return regrid(Volume(array, t1w.affine), scan.affine, scan.data.shape) > 0.5
-
-    def on_t1w(array: np.ndarray) -> np.ndarray:
-        return regrid(Volume(array, scan.affine), t1w.affine, t1w.data.shape, outside=0) > 0.5
-
-    tissue = find_tissue(image, depth, spacing)
+    head = _surroundings(t1w, registration)
+    tissue = find_tissue(head.image, head.depth, head.spacing)
     if lesion is not None:
-        tissue |= on_scan(lesion)
-    cavity = find_cavity(image, tissue, depth, spacing, registration.stripped)
-    expected = depth > -1
-    own = wrap_in_fluid(image, tissue, cavity) if registration.t1_weighted else expected
+        tissue |= head.on_scan(lesion)
+    brain, skull = together(
+        partial(_outline, head, tissue, mask, final, lesion, given=brain_mask is not None),
+        partial(_skull, head, tissue),
+    )
+    volume = brain.intracranial_ml
+    if skull.seen >= LEAST_SKULL_SEEN:
+        volume = skull.intracranial_ml
+    proper = brain.mask if brain.not_brain is None else brain.mask & ~brain.not_brain
+    return replace(
+        brain,
+        intracranial_ml=float(max(volume, np.count_nonzero(proper) * t1w.voxel_ml)),
+        measures=brain.measures | {"skull_seen": skull.seen},
+    )
+
+
+def _skull(head: _Head, tissue: np.ndarray) -> Skull:
+    if head.registration.stripped:
+        return Skull(intracranial_ml=0.0, seen=0.0)
+    image = Volume(head.image.data, head.scan.affine)
+    return find_skull(image, tissue | (head.depth > CORE_MM), head.registration.matrix)
+
+
+def _outline(
+    head: _Head,
+    tissue: np.ndarray,
+    mask: np.ndarray | None,
+    final: Registration,
+    lesion: np.ndarray | None,
+    given: bool,
+) -> Brain:
+    """Draw the mask if there is none, and register to it. The volume is that within the dura."""
+    t1w, scan, registration = head.t1w, head.scan, head.registration
+    cavity = find_cavity(head.image, tissue, head.depth, head.spacing, registration.stripped)
+    expected = head.depth > -1
+    own = wrap_in_fluid(head.image, tissue, cavity) if registration.t1_weighted else expected
     # A cut that found no brain is flagged below; the atlas then gives something to look at.
-    drawn = own if 2 * own.sum() > expected.sum() else expected
+    drawn = own if 2 * np.count_nonzero(own) > np.count_nonzero(expected) else expected
 
     not_brain = None
     if mask is None:
-        mask, held = on_t1w(drawn), own
+        mask, held = head.on_t1w(drawn), own
         if not t1w.data[mask].any():
             raise BadDataError(_NO_BRAIN)
         final = register_brain(t1w, mask, registration, lesion)
     else:
-        held = on_scan(mask)
-        if is_loose(held, drawn, spacing):
-            not_brain = mask & ~on_t1w(drawn)
+        held = head.on_scan(mask)
+        if is_loose(held, drawn, head.spacing):
+            not_brain = mask & ~head.on_t1w(drawn)
             final = register_brain(t1w, mask & ~not_brain, registration, lesion)
-    if lesion is not None and brain_mask is None:
+    if lesion is not None and not given:
         mask = mask | lesion
 
     abnormal = None
     if registration.t1_weighted:
-        known = np.ones_like(held) if lesion is None else ~on_scan(lesion)
-        tissues = on_tissue_scale(image, scan, held if not_brain is None else drawn, known)
+        known = np.ones_like(held) if lesion is None else ~head.on_scan(lesion)
+        tissues = on_tissue_scale(head.image, scan, held if not_brain is None else drawn, known)
         proper = mask if not_brain is None else mask & ~not_brain
         final, abnormal = _apart_from_abnormal(t1w, proper, tissues, final, lesion)
 
-    mask_ml = np.count_nonzero(mask) * t1w.voxel_ml
-    shared_ml, expected_ml = (
-        np.count_nonzero(m) * scan.voxel_ml for m in (held & expected, expected)
+    shared_ml, expected_ml, cavity_ml = (
+        np.count_nonzero(m) * scan.voxel_ml for m in (held & expected, expected, cavity)
     )
-    mask_fit = 2 * shared_ml / (mask_ml + expected_ml)
+    mask_fit = 2 * shared_ml / (np.count_nonzero(mask) * t1w.voxel_ml + expected_ml)
     coverage, flags = check_coverage(t1w, mask, final.matrix, linear_scale(final.matrix))
-    flags += check_mask(mask_fit, given=brain_mask is not None)
-    if brain_mask is None and not registration.stripped:
+    flags += check_mask(mask_fit, given=given)
+    if not given and not registration.stripped:
         flags += check_scalp(t1w, mask)
     if abnormal is not None:
         flags += (abnormal_flag(abnormal, t1w),)
     measures = final.measures | {"mask_fit": float(mask_fit), "coverage": coverage}
-
-    volume, measures["skull_seen"] = float(np.count_nonzero(cavity) * scan.voxel_ml), 0.0
-    if not registration.stripped:
-        solid = tissue | (depth > CORE_MM)
-        skull = find_skull(Volume(image.data, scan.affine), solid, registration.matrix)
-        measures["skull_seen"] = skull.seen
-        volume = skull.intracranial_ml if skull.seen >= LEAST_SKULL_SEEN else volume
-    brain_ml = mask_ml - (0 if not_brain is None else np.count_nonzero(not_brain) * t1w.voxel_ml)
-    return Brain(mask, final, float(max(volume, brain_ml)), measures, flags, not_brain, abnormal)
+    return Brain(mask, final, cavity_ml, measures, flags, not_brain, abnormal)
 
 
 def _apart_from_abnormal(
@@ -135,11 +174,8 @@ def _apart_from_abnormal(
     return registration, abnormal_region(tissues, registration, t1w)
 
 
-def _surroundings(t1w: Volume, registration: Registration) -> tuple[Volume, np.ndarray]:
-    """The scan round the brain, and each voxel's depth in the atlas's brain.
-
-    Voxels much finer than a template millimetre are resampled to that size.
-    """
+def _surroundings(t1w: Volume, registration: Registration) -> _Head:
+    """Voxels much finer than a template millimetre are resampled to that size."""
     box = box_in_scan(load_atlas().depth > -4 * _REACH_MM, registration, t1w)
     if not t1w.data[box].any():
         raise BadDataError(_NO_BRAIN)
@@ -154,7 +190,8 @@ def _surroundings(t1w: Volume, registration: Registration) -> tuple[Volume, np.n
         to_fine[:3, 3] = (ratio - 1) / 2
         source = Volume(smooth(scan.data, 0.3 * np.sqrt((ratio**2 - 1).clip(0))), scan.affine)
         scan = Volume(regrid(source, scan.affine @ to_fine, tuple(shape)), scan.affine @ to_fine)
-    return scan, _depth(registration, scan)
+    depth = _depth(registration, scan)
+    return _Head(t1w, scan, registration, depth, level(scan, registration, depth > 2))
 
 
 def _depth(registration: Registration, like: Volume) -> np.ndarray:

@@ -8,12 +8,13 @@ from bids_mrfseg.anatomy.brain import Brain
 from bids_mrfseg.anatomy.cuts import Lattice
 from bids_mrfseg.flags import Flag
 from bids_mrfseg.images.filters import crop, distance_to, smooth
+from bids_mrfseg.images.interpolation import at_points
 from bids_mrfseg.registration.affine import linear_scale
-from bids_mrfseg.registration.atlas import load_atlas
+from bids_mrfseg.registration.atlas import Atlas, load_atlas
 from bids_mrfseg.registration.register import Registration
-from bids_mrfseg.registration.resampling import box_in_scan, template_on_grid
+from bids_mrfseg.registration.resampling import box_in_scan, places_in_atlas
 from bids_mrfseg.tissue import Region
-from bids_mrfseg.volume import Volume
+from bids_mrfseg.volume import Volume, unpack
 
 _BAND_MM = 3.0
 _LEAST_FIT = 0.6
@@ -39,10 +40,12 @@ def find_regions(
     labels = brain.mask * np.uint8(Region.CEREBRUM)
     scan, mask = crop(t1w, box), brain.mask[box]
 
-    right = np.zeros(regions.shape, np.float32)
-    right[len(right) // 2], right[len(right) // 2 + 1 :] = 0.5, 1
-    maps = [regions == r.value for r in (Region.CEREBRUM, Region.BRAINSTEM, Region.VERMIS)]
-    cerebrum, stem, vermis, right = template_on_grid(np.array([*maps, right]), registration, scan)
+    places = places_in_atlas(registration, scan, mask)
+    cerebrum, stem, vermis = (
+        unpack(at_points(regions == region.value, places), mask)
+        for region in (Region.CEREBRUM, Region.BRAINSTEM, Region.VERMIS)
+    )
+    right = unpack(places[0] > Atlas.midline, mask)
     expected = (cerebrum + stem < 0.5) & mask
     if cerebellum_mask is None:
         cerebellum = _follow_tentorium(scan, mask, expected, stem > 0.5, registration)
@@ -52,7 +55,7 @@ def find_regions(
     part = labels[box]
     part[mask & (stem > cerebrum)] = Region.BRAINSTEM
     part[cerebellum] = Region.CEREBELLUM_LEFT
-    part[cerebellum & (right > 0.5)] = Region.CEREBELLUM_RIGHT
+    part[cerebellum & right] = Region.CEREBELLUM_RIGHT
     part[cerebellum & (vermis > 0.5)] = Region.VERMIS
     return Regions(labels, _check(cerebellum, expected, registration, cerebellum_mask is not None))
 

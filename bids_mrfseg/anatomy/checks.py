@@ -3,8 +3,9 @@
 import numpy as np
 
 from bids_mrfseg.flags import Flag
-from bids_mrfseg.images.filters import coarsen, crop, dilate
+from bids_mrfseg.images.filters import coarsen, crop
 from bids_mrfseg.images.interpolation import regrid
+from bids_mrfseg.images.morphology import dilate
 from bids_mrfseg.registration.template import brain_grid, template_cerebellum, template_depth
 from bids_mrfseg.volume import Volume, bounding_box
 

@@ -3,7 +3,9 @@
 import numpy as np
 
 from bids_mrfseg.model.mrf.maxflow import minimum_cut
+from bids_mrfseg.threads import over_ranges
 
+_NODES_IN_A_PIECE = 1 << 14
 _OPPOSITE = (1, 0, 3, 2, 5, 4)
 
 
@@ -23,19 +25,25 @@ class Lattice:
         numbers = np.full(padded.size, -1, np.int32)
         numbers[nodes] = np.arange(len(nodes), dtype=np.int32)
         strengths, fixed_in = np.pad(strength, 1).ravel(), np.pad(self.inside, 1).ravel()
-        own = strengths[nodes]
+        offsets = np.array([sign * step for step in padded.strides for sign in (1, -1)])[:, None]
+        sides = np.repeat(spacing, 2).astype(np.float32)[:, None]
 
         self._neighbours = np.empty((len(nodes), 6), np.int32)
         self._capacities = np.empty((len(nodes), 6), np.float32)
-        self._pull = np.zeros(len(nodes), np.float32)
-        for edge in range(6):
-            axis = edge // 2
-            others = nodes + (-1) ** edge * padded.strides[axis]
-            capacity = np.minimum(own, strengths[others]) / np.float32(spacing[axis])
-            neighbours = numbers[others]
-            fixed = neighbours < 0
-            self._pull += np.where(fixed_in[others], capacity, -capacity) * fixed
-            self._neighbours[:, edge], self._capacities[:, edge] = neighbours, capacity * ~fixed
+        self._pull = np.empty(len(nodes), np.float32)
+
+        def link(start: int, stop: int) -> None:
+            own = nodes[start:stop]
+            others = own + offsets
+            capacities = np.minimum(strengths.take(own), strengths.take(others)) / sides
+            neighbours = numbers.take(others)
+            to_fixed = capacities * (neighbours < 0)
+            signs = 2 * fixed_in.take(others).view(np.int8) - 1
+            self._pull[start:stop] = (to_fixed * signs).sum(axis=0)
+            self._neighbours[start:stop] = neighbours.T
+            self._capacities[start:stop] = (capacities - to_fixed).T
+
+        over_ranges(link, len(nodes), len(nodes) // _NODES_IN_A_PIECE + 1)
 
     def cut(self, gain: np.ndarray) -> np.ndarray:
         """The best inside, given what each free voxel gains, per mm³, by being in it."""

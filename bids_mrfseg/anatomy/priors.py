@@ -4,13 +4,15 @@ from functools import cache
 
 import numpy as np
 
-from bids_mrfseg.images.filters import dilate, smooth
+from bids_mrfseg.images.filters import crop, smooth
+from bids_mrfseg.images.interpolation import at_points
+from bids_mrfseg.images.morphology import dilate
 from bids_mrfseg.model.problem import Priors, Structure
 from bids_mrfseg.registration.atlas import CEREBRA, load_atlas
 from bids_mrfseg.registration.register import Registration
-from bids_mrfseg.registration.resampling import sample_template
+from bids_mrfseg.registration.resampling import maps_at_places, places_in_atlas
 from bids_mrfseg.tissue import Tissue
-from bids_mrfseg.volume import Volume, bounding_box, unpack
+from bids_mrfseg.volume import Volume, bounding_box
 
 _STRUCTURES = {
     "thalamus": Tissue.GM,
@@ -34,13 +36,13 @@ def tissue_priors(
     abnormal: np.ndarray | None = None,
 ) -> Priors:
     atlas = load_atlas()
-    deep_maps, deep_box = _deep_maps()
-    gm, wm, in_box = sample_template([atlas.gm, atlas.wm, deep_box], registration, t1w, mask)
+    places = places_in_atlas(registration, t1w, mask)
+    gm, wm = at_points(np.stack([atlas.gm, atlas.wm]), places)
     tissues = np.stack([gm, wm, np.maximum(255 - gm - wm, 0)])
     tissues /= tissues.sum(axis=0)
 
-    deep = np.flatnonzero(in_box)
-    *chances, clear = sample_template(deep_maps, registration, t1w, unpack(in_box > 0, mask)) / 255
+    deep, seen = maps_at_places(_deep_maps(), places)
+    *chances, clear = seen / 255
     structures = []
     for (name, tissue), chance in zip(_STRUCTURES.items(), chances, strict=True):
         there = chance > _LEAST_CHANCE
@@ -58,11 +60,12 @@ def tissue_priors(
 
 
 @cache
-def _deep_maps() -> tuple[list[np.ndarray], np.ndarray]:
-    """The structures' chances and then the ventricles' surroundings, uint8; and where any is."""
+def _deep_maps() -> Volume:
+    """The structures' chances and then the ventricles' surroundings, uint8, in a box round them."""
     atlas = load_atlas()
-    box = bounding_box(atlas.structure(*_STRUCTURES, *_VENTRICLES), margin=int(_WALL_MM))
-    labels = atlas.cerebra[box]
+    box = bounding_box(atlas.structure(*_STRUCTURES, *_VENTRICLES), margin=int(_WALL_MM) + 1)
+    cerebra = crop(Volume(atlas.cerebra, atlas.affine), box)
+    labels = cerebra.data
 
     def among(*names: str) -> np.ndarray:
         return np.isin(np.arange(256), [label for name in names for label in CEREBRA[name]])[labels]
@@ -70,7 +73,6 @@ def _deep_maps() -> tuple[list[np.ndarray], np.ndarray]:
     grey = (labels > 0) & ~among(*_VENTRICLES, "third_ventricle", "brainstem", "cerebellar_wm")
     clear = dilate(among(*_VENTRICLES), 1.0, _WALL_MM) & ~dilate(grey, 1.0, _CLEAR_OF_GM_MM)
     parts = [*(smooth(among(name), _BLUR_MM) for name in _STRUCTURES), clear]
-    maps = np.zeros((len(parts), *atlas.shape), np.uint8)
-    for whole, part in zip(maps, parts, strict=True):
-        whole[box] = np.rint(255.0 * part)
-    return list(maps), maps.max(axis=0)
+    return Volume(
+        np.stack([np.rint(255.0 * part).astype(np.uint8) for part in parts]), cerebra.affine
+    )

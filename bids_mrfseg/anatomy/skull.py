@@ -10,13 +10,13 @@ from functools import cache
 
 import numpy as np
 from nibabel.affines import apply_affine
-from scipy import ndimage
-from scipy.spatial.distance import cdist
 
 from bids_mrfseg.images.filters import blurred, smooth
+from bids_mrfseg.images.interpolation import at_points
 from bids_mrfseg.model.intensity.resolution import measure_blur
 from bids_mrfseg.registration.affine import linear_scale
 from bids_mrfseg.registration.template import BRAIN_CENTRE, brain_grid, template_depth
+from bids_mrfseg.threads import in_pieces
 from bids_mrfseg.volume import Volume
 
 _RAYS = 1600
@@ -61,8 +61,11 @@ class _Rays:
     squares: np.ndarray  # (rays, rays): the squared distances between their places on it
 
     def pool(self, sigma: float) -> np.ndarray:
-        weights = np.exp(np.maximum(self.squares / np.float32(-2 * sigma**2), -30))
-        return weights / weights.sum(axis=1, keepdims=True)
+        def rows(squares: np.ndarray) -> np.ndarray:
+            weights = np.exp(np.maximum(squares / np.float32(-2 * sigma**2), -30))
+            return weights / weights.sum(axis=1, keepdims=True)
+
+        return in_pieces(rows, self.squares)
 
 
 def find_skull(image: Volume, brain: np.ndarray, matrix: np.ndarray) -> Skull:
@@ -72,8 +75,8 @@ def find_skull(image: Volume, brain: np.ndarray, matrix: np.ndarray) -> Skull:
     voxels = np.moveaxis(apply_affine(np.linalg.solve(image.affine, matrix), points), -1, 0)
     blur = measure_blur(image.data * brain, brain, image.spacing)
     sigma = np.sqrt((_BLUR * linear_scale(matrix) ** 2 - blur).clip(0)) / spacing
-    profiles = ndimage.map_coordinates(smooth(image.data, sigma), voxels, order=1)
-    solid = ndimage.map_coordinates(smooth(brain, 0.9 / spacing), voxels, order=1)
+    profiles = at_points(smooth(image.data, sigma), voxels, outside=0)
+    solid = at_points(smooth(brain, 0.9 / spacing), voxels, outside=0)
 
     outermost = np.maximum.accumulate(solid[:, ::-1] > 0.5, axis=1).sum(axis=1)
     surface = _agreed(_OFFSETS[0] + _STEP * outermost, rays.pool(_BRAIN_POOLING), outward=2)
@@ -120,7 +123,7 @@ def _rays() -> _Rays:
     lengths = np.arange(30, 110, _STEP)
     points = BRAIN_CENTRE + directions[:, None] * lengths[:, None]
     voxels = np.moveaxis(apply_affine(np.linalg.inv(brain.affine), points), -1, 0)
-    inside = ndimage.map_coordinates(brain.data, voxels, order=1) > 0.5
+    inside = at_points(brain.data, voxels, outside=0) > 0.5
     radii = lengths[0] + _STEP * inside.cumprod(axis=1).sum(axis=1)
-    ends = directions * radii[:, None]
-    return _Rays(directions, radii, cdist(ends, ends, "sqeuclidean").astype(np.float32))
+    ends = (directions.T * radii).astype(np.float32)
+    return _Rays(directions, radii, np.add.reduce([np.square(a[:, None] - a) for a in ends]))

@@ -9,16 +9,10 @@ import numpy as np
 
 from bids_mrfseg.anatomy.cuts import Lattice
 from bids_mrfseg.anatomy.levelling import Levelled
-from bids_mrfseg.images.filters import (
-    coarsen,
-    connected_to,
-    dilate,
-    distance_to,
-    erode,
-    fill_holes,
-    smooth,
-)
+from bids_mrfseg.images.filters import coarsen, distance_to, smooth
 from bids_mrfseg.images.interpolation import regrid
+from bids_mrfseg.images.morphology import connected_to, dilate, erode, fill_holes
+from bids_mrfseg.threads import in_pieces
 from bids_mrfseg.volume import Volume
 
 # Greyness runs from 0 in CSF to 1 in GM.
@@ -87,10 +81,14 @@ def find_cavity(
 
     if stripped:
         return rounded(hull, 2.0, 0.2)
-    above_bone = (image.data / np.float32(image.darkest) - 0.8) / 0.3
-    fluid = np.minimum(above_bone, (_FLUID_GREYNESS - image.greyness) / 0.15).clip(-1, 1)
-    # The voxels on the cortex are part CSF, however bright.
-    fluid[_with_neighbours(tissue) & (above_bone > 0.5)] = 0.5
+
+    def like_fluid(data: np.ndarray, grey: np.ndarray, on_cortex: np.ndarray) -> np.ndarray:
+        above_bone = (data / np.float32(image.darkest) - 0.8) / 0.3
+        likeness = np.minimum(above_bone, (_FLUID_GREYNESS - grey) / 0.15).clip(-1, 1)
+        likeness[on_cortex & (above_bone > 0.5)] = 0.5  # part CSF, however bright
+        return likeness
+
+    fluid = in_pieces(like_fluid, image.data, image.greyness, _with_neighbours(tissue))
     away = distance_to(hull, steps, _FARTHEST_MM + 2)
     free = ~hull & (away < _FARTHEST_MM + 2)
     gain = 0.5 * coarsen(Volume(fluid, fine), _SKULL_GRID_MM).data[free]
@@ -122,9 +120,13 @@ def _with_neighbours(mask: np.ndarray) -> np.ndarray:
 
 def _cohesion(grey: np.ndarray, spacing: np.ndarray) -> np.ndarray:
     """The cost of a cut at each voxel: low where it is dark, or darker than its surroundings."""
-    valley = (smooth(grey.clip(0, 1.5), 1.5 / spacing) - grey).clip(0)
-    solidity = (grey - _TISSUE_GREYNESS - 2.5 * valley) / (1 - _TISSUE_GREYNESS)
-    return _TISSUE_CUT * solidity.clip(0.1, 1) ** 2
+
+    def cost(grey: np.ndarray, around: np.ndarray) -> np.ndarray:
+        valley = (around - grey).clip(0)
+        solidity = (grey - _TISSUE_GREYNESS - 2.5 * valley) / (1 - _TISSUE_GREYNESS)
+        return _TISSUE_CUT * solidity.clip(0.1, 1) ** 2
+
+    return in_pieces(cost, grey, smooth(grey.clip(0, 1.5), 1.5 / spacing))
 
 
 def _log_ratio(bins: np.ndarray, inside: np.ndarray) -> np.ndarray:

@@ -90,7 +90,7 @@ def _run_found(found: Found, selection: Selection, arguments: argparse.Namespace
 
 def _group(arguments: argparse.Namespace, question: Question | None) -> int:
     from bids_mrfseg.group.level import ExpectedScan, check_records, run_group
-    from bids_mrfseg.kernels import set_thread_count
+    from bids_mrfseg.threads import set_thread_count
 
     check_records(arguments.output_dir)
     found = discover(replace(_selection(arguments), records=arguments.output_dir))

@@ -14,7 +14,7 @@ from bids_mrfseg.errors import UsageError
 from bids_mrfseg.measures.verdict import PASS, VERDICTS
 from bids_mrfseg.pipeline.job import Job
 from bids_mrfseg.pipeline.lifecycle import Outcome, check, notice_edits
-from bids_mrfseg.workflow.processes import preload
+from bids_mrfseg.workflow.processes import compile_in_parallel, preload
 from bids_mrfseg.workflow.resources import Resources, allowed
 
 if TYPE_CHECKING:
@@ -102,6 +102,7 @@ def _run(
             )
             return
         resources = _resources(arguments, plugin)
+        compile_in_parallel(resources.cpus)
         run_locally(
             jobs,
             resources,

@@ -3,15 +3,15 @@
 from collections.abc import Sequence
 
 import numpy as np
-from numba import uint64
-from scipy import ndimage
 
-from bids_mrfseg.kernels import inline, kernel, over_ranges
+from bids_mrfseg.kernels import Floats1, Floats2, Longs1, aligned, as_floats, inline, kernel
+from bids_mrfseg.threads import in_parallel, over_ranges
 from bids_mrfseg.volume import Volume
 
 Lengths = float | Sequence[float] | np.ndarray
 
-_START, _SUM, _LEAST = range(3)
+_BLOCK = 1024
+_VOXELS_IN_A_PIECE = 1 << 17  # fewer are not worth handing to a thread
 
 
 def smooth(array: np.ndarray, sigma: Lengths) -> np.ndarray:
@@ -39,26 +39,6 @@ def distance_to(mask: np.ndarray, spacing: Lengths, limit: float) -> np.ndarray:
     return np.sqrt(squares, out=squares)
 
 
-def dilate(mask: np.ndarray, spacing: Lengths, radius: float) -> np.ndarray:
-    return distance_to(mask, spacing, radius + 0.01) <= radius
-
-
-def erode(mask: np.ndarray, spacing: Lengths, radius: float) -> np.ndarray:
-    return ~dilate(~mask, spacing, radius)
-
-
-def connected_to(mask: np.ndarray, seeds: np.ndarray, more_than: float = 0) -> np.ndarray:
-    """The pieces of the mask that hold a seed, or more than so many."""
-    pieces, count = ndimage.label(mask)
-    return (np.bincount(pieces[seeds & mask], minlength=count + 1) > more_than)[pieces]
-
-
-def fill_holes(mask: np.ndarray) -> np.ndarray:
-    faces = np.ones(mask.shape, bool)
-    faces[1:-1, 1:-1, 1:-1] = False
-    return ~connected_to(~mask, faces)
-
-
 def crop(volume: Volume, box: tuple[slice, ...]) -> Volume:
     affine = volume.affine.copy()
     affine[:3, 3] += affine[:3, :3] @ [side.start for side in box]
@@ -79,16 +59,23 @@ def every(volume: Volume, spacing: float) -> Volume:
 def coarsen(volume: Volume, spacing: float) -> Volume:
     """Means over the largest blocks of whole voxels whose sides are about `spacing` mm or less."""
     factors = np.clip((1.1 * spacing / np.array(volume.spacing)).astype(int), 1, volume.data.shape)
-    data = volume.data
-    for axis, factor in enumerate(factors):
-        if factor > 1:
+
+    def block_means(data: np.ndarray) -> np.ndarray:
+        for axis, factor in enumerate(factors):
             rows = np.moveaxis(data, axis, 0)
             total = rows[::factor].astype(np.float32)
             for offset in range(1, factor):
                 part = rows[offset::factor]
                 total[: len(part)] += part
                 total[len(part) :] += rows[-1]
-            data = np.moveaxis(total / np.float32(factor), 0, axis)
+            data = np.moveaxis(total, 0, axis)
+        return data / np.float32(factors.prod())
+
+    data = volume.data
+    if factors.max() > 1:
+        step = factors[0] * max(_VOXELS_IN_A_PIECE // data[0].size, 1)
+        slabs = (data[start : start + step] for start in range(0, len(data), step))
+        data = np.concatenate(in_parallel(block_means, slabs))
     to_fine = np.diag([*factors, 1.0])
     to_fine[:3, 3] = (factors - 1) / 2
     return Volume(np.ascontiguousarray(data, np.float32), volume.affine @ to_fine)
@@ -103,74 +90,78 @@ def blurred(volume: Volume, sigma: float) -> Volume:
 
 def _separable(array: np.ndarray, taps: list[np.ndarray], minimum: bool) -> np.ndarray:
     """Filter with symmetric taps: a sum of products or, if `minimum`, the least of sums."""
-    source = np.require(array, np.float32, ["C", "W"]).reshape(-1)
+    source = as_floats(array).reshape(-1)
     out = np.empty_like(source)
-    halves = tuple(weights[len(weights) // 2 :].astype(np.float32) for weights in taps)
-    nx, ny, nz = array.shape[-3:]
-    room = (ny + len(taps[1])) * (nz + len(taps[2]))
+    reaches = np.array([len(weights) // 2 for weights in taps])
+    halves = np.zeros((3, reaches.max() + 3), np.float32)
+    for half, weights, reach in zip(halves, taps, reaches, strict=True):
+        half[: reach + 1] = weights[reach:]
+    shape = np.array(array.shape[-3:])
+    room = (shape[1] + len(taps[1])) * (shape[2] + len(taps[2]))
 
     def filter_planes(start: int, stop: int) -> None:
-        padded, plane = np.zeros(room, np.float32), np.zeros(room, np.float32)
-        _filter_planes(source, (nx, ny, nz), halves, minimum, padded, plane, out, start, stop)
+        work = aligned((2, room + -room % _BLOCK))
+        _filter_planes(start, stop, source, shape, halves, reaches, minimum, work, out)
 
-    over_ranges(filter_planes, source.size // (ny * nz), 4)
+    pieces = min(source.size // _VOXELS_IN_A_PIECE + 1, 8)
+    over_ranges(filter_planes, int(source.size // shape[1:].prod()), pieces)
     return out.reshape(array.shape)
-
-
-@inline
-def _add_taps(
-    out: np.ndarray, source: np.ndarray, low: int, high: int, count: int, tap: float, mode: int
-) -> None:
-    # Unsigned indices spare the test for negative ones, which would stop the loops vectorising.
-    left, right = uint64(low), uint64(high)
-    if mode == _START:
-        for n in range(uint64(count)):
-            out[n] = source[left + n] * tap
-    elif mode == _SUM:
-        for n in range(uint64(count)):
-            out[n] += (source[left + n] + source[right + n]) * tap
-    else:
-        for n in range(uint64(count)):
-            a, b, old = source[left + n], source[right + n], out[n]
-            new = (a if a < b else b) + tap
-            out[n] = new if new < old else old
 
 
 @kernel
 def _filter_planes(
-    source: np.ndarray,
-    shape: tuple[int, int, int],
-    taps: tuple[np.ndarray, np.ndarray, np.ndarray],
-    minimum: bool,
-    padded: np.ndarray,
-    plane: np.ndarray,
-    out: np.ndarray,
     start: int,
     stop: int,
+    source: Floats1,
+    shape: Longs1,
+    taps: Floats2,
+    reaches: Longs1,
+    minimum: bool,
+    work: Floats2,
+    out: Floats1,
 ) -> None:
-    """Each pair of taps is one long run over a padded plane, which stays in the cache."""
-    nx, ny, nz = shape
-    ry, rz = len(taps[1]) - 1, len(taps[2]) - 1
+    """Along each axis in turn, a plane is one long run, taken in blocks that stay in the cache."""
+    nx, ny, nz, ry, rz = shape[0], shape[1], shape[2], reaches[1], reaches[2]
     area, wide = ny * nz, nz + 2 * rz
+    plane, padded = work[0], work[1]
     for index in range(start, stop):
-        i = index % nx
         for axis in range(3):
-            for t in range(len(taps[axis])):
-                mode = _START if t == 0 else _LEAST if minimum else _SUM
-                tap = np.float32(1) if minimum and t == 0 else taps[axis][t]
+            reach = below = above = reaches[axis]
+            if axis == 0:
+                below, above = min(reach, index % nx), min(reach, nx - 1 - index % nx)
+                run, target, middle, stride, size = source, plane, index * area, area, area
+            elif axis == 1:
+                run, target, middle, stride, size = padded, plane, ry * wide, wide, ny * wide
+            else:
+                run, target, middle, stride, size = plane, padded, rz, 1, ny * wide
+            for first in range(0, size, _BLOCK):
+                count, at, block = min(_BLOCK, size - first), middle + first, target[first:]
+                own, weight = run[at:], np.float32(1) if minimum else taps[axis, 0]
+                for n in range(count):
+                    block[n] = own[n] * weight
+                for t in range(1, reach + 1, 2):
+                    u = min(t + 1, reach)  # an odd one out is read twice, and weighed once
+                    a, b = run[at - min(t, below) * stride :], run[at + min(t, above) * stride :]
+                    c, d = run[at - min(u, below) * stride :], run[at + min(u, above) * stride :]
+                    near, far = taps[axis, t], taps[axis, u if minimum else t + 1]
+                    if minimum:
+                        for n in range(count):
+                            inner, outer = _least(a[n], b[n]) + near, _least(c[n], d[n]) + far
+                            block[n] = _least(block[n], _least(inner, outer))
+                    else:
+                        for n in range(count):
+                            block[n] += (a[n] + b[n]) * near + (c[n] + d[n]) * far
+            for j in range(ny + 2 * ry if axis == 0 else ny if axis == 2 else 0):
                 if axis == 0:
-                    low, high = index - min(t, i), index + min(t, nx - 1 - i)
-                    _add_taps(plane, source, low * area, high * area, area, tap, mode)
-                elif axis == 1:
-                    _add_taps(plane, padded, (ry - t) * wide, (ry + t) * wide, ny * wide, tap, mode)
+                    row, copy = plane[min(max(j - ry, 0), ny - 1) * nz :], padded[j * wide + rz :]
+                    for k in range(rz):
+                        padded[j * wide + k], copy[nz + k] = row[0], row[nz - 1]
                 else:
-                    _add_taps(padded, plane, rz - t, rz + t, ny * wide, tap, mode)
-            for j in range(ny + 2 * ry if axis == 0 else 0):
-                row, to = min(max(j - ry, 0), ny - 1) * nz, j * wide
-                for k in range(rz):
-                    padded[to + k], padded[to + rz + nz + k] = plane[row], plane[row + nz - 1]
-                for n in range(uint64(nz)):
-                    padded[uint64(to + rz) + n] = plane[uint64(row) + n]
-        for j in range(ny):
-            for n in range(uint64(nz)):
-                out[uint64(index * area + j * nz) + n] = padded[uint64(j * wide) + n]
+                    row, copy = padded[j * wide :], out[index * area + j * nz :]
+                for n in range(nz):
+                    copy[n] = row[n]
+
+
+@inline
+def _least(a: np.float32, b: np.float32) -> np.float32:
+    return a if a < b else b

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bids_mrfseg.images.filters import Lengths
-from bids_mrfseg.kernels import kernel
+from bids_mrfseg.kernels import Floats1, Floats3, kernel
 
 _ROUNDS = 2  # there and back; a way out that winds more than that hardly lowers a level
 
@@ -27,9 +27,7 @@ def water_level(
 
 
 @kernel
-def _drain(
-    ground: np.ndarray, slope: np.ndarray, steps: np.ndarray, way: int, level: np.ndarray
-) -> None:
+def _drain(ground: Floats3, slope: Floats3, steps: Floats1, way: int, level: Floats3) -> None:
     nx, ny, nz = ground.shape
     for a in range(1, nx - 1):
         i = a if way > 0 else nx - 1 - a

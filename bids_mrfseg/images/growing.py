@@ -1,9 +1,10 @@
 """Growing labels from seeds along the cheapest paths."""
 
 import numpy as np
+from numba import uint64
 
 from bids_mrfseg.images.filters import Lengths
-from bids_mrfseg.kernels import kernel
+from bids_mrfseg.kernels import Bools1, Floats1, Ints1, Longs1, kernel
 
 _MOST_ROUNDS = 12
 
@@ -24,7 +25,14 @@ def grow_labels(
     places = np.flatnonzero((totals > 0) & np.isfinite(costs))
     strides = np.array(labels.strides) // labels.itemsize
     steps = np.broadcast_to(spacing, 3).astype(np.float32)
-    arrays = (strides, steps, costs.ravel(), totals.ravel(), labels.ravel())
+    arrays = (
+        strides,
+        steps,
+        costs.ravel(),
+        totals.ravel(),
+        labels.ravel(),
+        np.ones(labels.size, bool),
+    )
     for _ in range(_MOST_ROUNDS):
         if not _relax(places, 1, *arrays) + _relax(places, -1, *arrays):
             break
@@ -33,24 +41,33 @@ def grow_labels(
 
 @kernel
 def _relax(
-    places: np.ndarray,
+    places: Longs1,
     way: int,
-    strides: np.ndarray,
-    steps: np.ndarray,
-    costs: np.ndarray,
-    totals: np.ndarray,
-    labels: np.ndarray,
+    strides: Longs1,
+    steps: Floats1,
+    costs: Floats1,
+    totals: Floats1,
+    labels: Ints1,
+    stale: Bools1,
 ) -> int:
-    """One pass, which returns how many voxels changed their label."""
+    """One pass over the voxels beside a change. Returns how many changed their label."""
     changed = 0
     for index in range(len(places)):
-        place = places[index if way > 0 else len(places) - 1 - index]
+        place = uint64(places[index if way > 0 else len(places) - 1 - index])
+        if not stale[place]:
+            continue
+        stale[place] = False
         best, source = totals[place], place
         for axis in range(3):
-            for other in (place - strides[axis], place + strides[axis]):
-                total = totals[other] + costs[place] * steps[axis]
-                if total < best:
-                    best, source = total, other
-        changed += labels[place] != labels[source]
-        totals[place], labels[place] = best, labels[source]
+            stride, toll = uint64(strides[axis]), costs[place] * steps[axis]
+            below, above = totals[place - stride], totals[place + stride]
+            total = (below if below <= above else above) + toll
+            other = place - stride if below <= above else place + stride
+            best, source = (total, other) if total < best else (best, source)
+        if source != place:
+            changed += labels[place] != labels[source]
+            totals[place], labels[place] = best, labels[source]
+            for axis in range(3):
+                stride = uint64(strides[axis])
+                stale[place - stride] = stale[place + stride] = True
     return changed

@@ -7,8 +7,8 @@ wrong places; held in place by the atlas, they have the wrong brightness. So bot
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import ndimage
 
+from bids_mrfseg.images.filters import distance_to
 from bids_mrfseg.tissue import Region, Tissue
 
 # Real T1w scans gave 0.3 or more; a T2w or FLAIR with classes named by brightness, under 0.
@@ -16,6 +16,7 @@ MIN_WM_DEPTH_EXCESS = 0.1
 # Real T1w scans gave 0.8 or more, and FLAIR scans 0.45 or less.
 MIN_BRIGHTER_INSIDE = 0.6
 _SPACING_MM = 2
+_DEEPEST_MM = 60.0
 _FEWEST_VOXELS = 1000
 
 
@@ -31,8 +32,8 @@ def is_t1_weighted(
     judged = tissue & (regions == Region.CEREBRUM)
     if np.count_nonzero(judged) < _FEWEST_VOXELS:
         return True
-    depth = ndimage.distance_transform_edt(regions > 0, sampling)[judged]
-    from_csf = ndimage.distance_transform_edt(tissue, sampling)[judged]
+    depth = distance_to(regions == 0, sampling, _DEEPEST_MM)[judged]
+    from_csf = distance_to(~tissue, sampling, _DEEPEST_MM)[judged]
     return (
         _wm_depth_excess(labels[judged] == Tissue.WM, depth) >= MIN_WM_DEPTH_EXCESS
         and _brighter_inside(corrected[judged], from_csf) >= MIN_BRIGHTER_INSIDE

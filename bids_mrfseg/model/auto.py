@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bids_mrfseg.model.inference import View, observe
+from bids_mrfseg.model.inference import View, observe, posterior_alone
 from bids_mrfseg.model.intensity.local_levels import LocalModel
 from bids_mrfseg.model.intensity.mixture import Mixture
 from bids_mrfseg.model.intensity.partial_volume import MixedClasses, with_mixed_classes
@@ -20,7 +20,6 @@ from bids_mrfseg.model.start.levels import local_levels, tissue_levels
 from bids_mrfseg.model.start.pure_tissues import fit_pure_tissues
 from bids_mrfseg.model.start.unexplained import find_unexplained
 from bids_mrfseg.model.summary import Solution, conclude, summarise
-from bids_mrfseg.model.sweep.kernel import blank_state
 from bids_mrfseg.model.voxels import Voxels
 from bids_mrfseg.tissue import Tissue
 
@@ -107,7 +106,7 @@ def _sweep(
     held = replace(model, beta=max(float(field.betas.sum()), _LEAST_BETA)) if field.names else model
     last = iterate(held, voxels, replace(first, field=field, bias=None), state, rng)
     last = replace(last, bias=first.bias, converged=last.converged and first.converged)
-    return last, observe(voxels.whole, last.mixture, last.field, state)
+    return last, observe(voxels.whole, last.mixture, last.field, state, shares=False)
 
 
 def _unmixed(
@@ -125,8 +124,8 @@ def _unmixed(
         group = voxels.whole.with_sites(
             values=moved, shifts=local.shifts, log_prior=local.log_prior
         )
-        fractions += observe(group, mixed, field, blank_state(0, len(Tissue))).posterior / 2
-    return fractions
+        fractions += posterior_alone(group, mixed, field)
+    return fractions / 2
 
 
 def _with_volumes_of(

@@ -6,14 +6,13 @@ import numpy as np
 
 from bids_mrfseg.errors import BadDataError
 from bids_mrfseg.model.auto import fit_fractions
-from bids_mrfseg.model.inference import observe
+from bids_mrfseg.model.inference import posterior_alone
 from bids_mrfseg.model.intensity.akm import AkmLibrary
 from bids_mrfseg.model.posteriors import fit_posteriors
 from bids_mrfseg.model.problem import Fit, Priors, Problem
 from bids_mrfseg.model.spec import Model
 from bids_mrfseg.model.sulci import sulcal_csf
 from bids_mrfseg.model.summary import Solution
-from bids_mrfseg.model.sweep.kernel import blank_state
 from bids_mrfseg.tissue import Tissue
 from bids_mrfseg.volume import unpack
 
@@ -60,11 +59,7 @@ def _revise_cerebellum(problem: Problem, model: Model, brain: Solution) -> None:
 
     voxels, estimate = brain.voxels, brain.estimate
     if model.cerebellum == "bootstrap":
-        field, state = (
-            estimate.field.without_neighbours(),
-            blank_state(0, len(estimate.field.unary)),
-        )
-        posterior = observe(voxels.whole, estimate.mixture, field, state).posterior
+        posterior = posterior_alone(voxels.whole, estimate.mixture, estimate.field)
         fractions = voxels.lattice.packed(brain.classes.to_tissues @ posterior)[:, inside]
         if model.cerebellum_classes == 2:
             fractions[Tissue.CSF.row] = 0

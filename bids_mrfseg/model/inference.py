@@ -4,14 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bids_mrfseg.kernels import over_ranges
 from bids_mrfseg.model.intensity.mixture import Mixture
 from bids_mrfseg.model.mrf.field import MarkovField
 from bids_mrfseg.model.sweep import kernel as sweep
 from bids_mrfseg.model.sweep.kernel import Sums
 from bids_mrfseg.model.voxels import NO_ROWS, NOTHING, Group, Voxels
+from bids_mrfseg.threads import over_ranges
 
 _MODES = {"mean_field": sweep.MEAN_FIELD, "icm": sweep.ICM, "gibbs": sweep.GIBBS}
+_NO_FINDINGS = sweep.Findings(NO_ROWS, NO_ROWS, NOTHING)
 _SITES_IN_A_PIECE = 1 << 14  # fewer are not worth handing to a thread
 
 
@@ -19,25 +20,37 @@ _SITES_IN_A_PIECE = 1 << 14  # fewer are not worth handing to a thread
 class View:
     """What the model makes of some sites, given their neighbours."""
 
-    shares: np.ndarray  # (components, sites)
     posterior: np.ndarray  # (classes, sites)
-    evidence: np.ndarray  # the log density of each site
-    sums: Sums
+    shares: np.ndarray  # (components, sites), if they were asked for
+    evidence: np.ndarray  # the log density of each site, likewise
+    counts: np.ndarray  # the sum of each component's shares
 
     @property
     def log_likelihood(self) -> float:
         return float(self.evidence.mean(dtype=float))
 
 
-def observe(group: Group, mixture: Mixture, field: MarkovField, state: np.ndarray) -> View:
-    shares = np.empty((len(mixture.means), len(group)), np.float32)
-    evidence = np.empty(len(group), np.float32)
-    everything = (range(len(group)),)
-    sums = _visit(
-        group, everything, mixture, field, state, sweep.OBSERVE, NOTHING, shares, evidence
-    )
-    posterior = mixture.membership.T.astype(np.float32) @ shares
-    return View(shares, posterior, evidence, sums)
+def observe(
+    group: Group,
+    mixture: Mixture,
+    field: MarkovField,
+    state: np.ndarray,
+    *,
+    shares: bool = True,
+    evidence: bool = True,
+) -> View:
+    components, classes = mixture.membership.shape
+    shapes = ((classes, len(group)), (components * shares, len(group)), len(group) * evidence)
+    found = sweep.Findings(*(np.zeros(shape, np.float32) for shape in shapes))
+    sums = _visit(group, (range(len(group)),), mixture, field, state, sweep.OBSERVE, NOTHING, found)
+    return View(*found, sums.counts)
+
+
+def posterior_alone(group: Group, mixture: Mixture, field: MarkovField) -> np.ndarray:
+    """(classes, sites), with no regard to the neighbours."""
+    state = sweep.blank_state(0, len(field.unary))
+    alone = field.without_neighbours()
+    return observe(group, mixture, alone, state, shares=False, evidence=False).posterior
 
 
 def update(
@@ -55,13 +68,13 @@ def update(
         inference = "icm"  # which keeps a minimum as it is, and gives its posteriors
     chance = rng.random(len(voxels.whole), np.float32) if inference == "gibbs" else NOTHING
     mode, sets = _MODES[inference], voxels.coding_sets
-    return _visit(voxels.whole, sets, mixture, field, state, mode, chance, NO_ROWS, NOTHING)
+    return _visit(voxels.whole, sets, mixture, field, state, mode, chance, _NO_FINDINGS)
 
 
 def neighbour_counts(group: Group, field: MarkovField, state: np.ndarray) -> np.ndarray:
     """(groups of directions, classes, sites): Chan's u."""
     counts = np.empty((len(field.group_ends), state.shape[1], len(group)), np.float32)
-    sweep.count_neighbours(group.sites, field.potentials(), state, counts)
+    sweep.count_neighbours(group.sites, field.potentials(), state, counts.reshape(-1, len(group)))
     return counts[:, : len(field.unary)]
 
 
@@ -70,10 +83,13 @@ def _visit(
     coding_sets: tuple[range, ...],
     mixture: Mixture,
     field: MarkovField,
-    *arrays: np.ndarray | int,
+    state: np.ndarray,
+    mode: int,
+    chance: np.ndarray,
+    found: sweep.Findings,
 ) -> Sums:
     components, channels = mixture.means.shape
-    arguments = (group.sites, mixture.densities(), field.potentials(), *arrays)
+    model = (mixture.densities(), field.potentials(), state)
     pieces: list[Sums] = []
     for sites in coding_sets:
 
@@ -81,7 +97,10 @@ def _visit(
             sums = Sums(
                 np.zeros((components, 4)), np.zeros((components, channels + 1, channels + 1))
             )
-            sweep.visit(first + start, first + stop, *arguments, sums)
+            work = sweep.work_rows(*model)
+            sweep.visit(
+                first + start, first + stop, group.sites, *model, mode, chance, found, sums, work
+            )
             return sums
 
         # Voxels of one coding set are never neighbours, so they update in parallel (Besag 1974).
@@ -93,7 +112,7 @@ def _cut(voxels: Voxels, mixture: Mixture, field: MarkovField, state: np.ndarray
     from bids_mrfseg.model.mrf.expansion import expand
 
     sites, classes = voxels.whole.sites, len(field.unary)
-    posterior = observe(voxels.whole, mixture, field.without_neighbours(), state).posterior
+    posterior = posterior_alone(voxels.whole, mixture, field)
     inside = sites.neighbours < len(voxels.whole)
     weights = np.float32(field.betas[0]) * field.weights * inside
     if len(sites.edges):

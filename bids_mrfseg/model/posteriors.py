@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bids_mrfseg.model.inference import View, observe
+from bids_mrfseg.model.inference import View, observe, posterior_alone
 from bids_mrfseg.model.intensity.akm import AkmLibrary
 from bids_mrfseg.model.intensity.mixture import weighted_sums
 from bids_mrfseg.model.loop import Estimate, first_sweep, iterate
@@ -31,7 +31,7 @@ def fit_posteriors(
     view = observe(voxels.whole, estimate.mixture, estimate.field, state)
     posterior, outliers = view.posterior, voxels.whole.sites.trusted == 0
     if model.outliers in ("context", "gradient", "both"):
-        estimate, posterior, trimmed = _trim(model, voxels, estimate, view, state)
+        estimate, posterior, trimmed = _trim(model, voxels, estimate, view)
         outliers |= trimmed
     if classes.non_brain:
         outliers |= posterior[-1] > 0.5
@@ -65,7 +65,7 @@ def prepare(
 
 
 def _trim(
-    model: Model, voxels: Voxels, estimate: Estimate, view: View, state: np.ndarray
+    model: Model, voxels: Voxels, estimate: Estimate, view: View
 ) -> tuple[Estimate, np.ndarray, np.ndarray]:
     """Refit the mixture without the outliers, then classify those again without the MRF.
 
@@ -83,8 +83,8 @@ def _trim(
     shares = view.shares * (mixture.classes[:, None] == labels)
     shares *= ~outliers / np.maximum(shares.sum(axis=0), 1e-30)
     mixture = mixture.refit(weighted_sums(sites, shares))
-    alone = observe(voxels.whole, mixture, estimate.field.without_neighbours(), state)
-    posterior = np.where(outliers, alone.posterior, view.posterior)
+    alone = posterior_alone(voxels.whole, mixture, estimate.field)
+    posterior = np.where(outliers, alone, view.posterior)
     return replace(estimate, mixture=mixture), posterior, outliers
 
 

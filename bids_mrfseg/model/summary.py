@@ -56,7 +56,7 @@ def summarise(
 ) -> dict[str, Any]:
     mixture, field, scales = estimate.mixture, estimate.field, voxels.scales
     labels = ["+".join(names[k] for k in np.flatnonzero(row)) for row in mixture.membership]
-    weights = view.shares.sum(axis=1, dtype=float) + 1e-6
+    weights = view.counts + 1e-6
     weights /= weights.sum()
     sites = voxels.whole.sites
     # From the density of the scaled, corrected values to that of the image's own.

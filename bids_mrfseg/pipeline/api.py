@@ -8,6 +8,7 @@ from pathlib import Path
 from nibabel import Nifti1Image
 from threadpoolctl import threadpool_limits
 
+from bids_mrfseg.compiling import need_kernels
 from bids_mrfseg.dataset import derivatives as names
 from bids_mrfseg.errors import UsageError
 from bids_mrfseg.images import Source, image_like
@@ -91,6 +92,7 @@ def segment(
     sources = {"T1w": image} | ({} if mask is None else {"BrainMask": mask})
     with threadpool_limits(1):  # BLAS orders its sums by the number of its threads
         inputs = stages.read_inputs(settings, sources)
+        need_kernels()
         brain = stages.mask_brain(inputs, stages.register_atlas(settings, inputs))
         regions = stages.mask_cerebellum(inputs, brain)
         tissues = stages.segment_tissues(settings, inputs, brain, regions)

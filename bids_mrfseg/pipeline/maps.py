@@ -10,8 +10,14 @@ from bids_mrfseg.dataset import derivatives as names
 from bids_mrfseg.pipeline.stages import Inputs, Tissues
 from bids_mrfseg.registration.register import Registration
 from bids_mrfseg.registration.resampling import to_template
+from bids_mrfseg.threads import in_pieces
 from bids_mrfseg.tissue import Tissue
 from bids_mrfseg.volume import Volume, unpack
+
+# Bits that hold nothing are most of a file. The field is kept to 0.2% in the brain, a tenth of a
+# good scan's noise, and to 1.6% beyond it, where it is only extrapolated.
+_BIAS_BITS, _OUTER_BIAS_BITS = 9, 6
+_CORRECTED_BITS = 14
 
 
 def native_maps(
@@ -20,8 +26,8 @@ def native_maps(
     fit = tissues.fit
     findings = {names.WM_LESIONS: fit.lesions, names.ABNORMAL: brain.abnormal}
     return {
-        names.PREPROC: lambda: _shortened(inputs.t1w.data / fit.bias),
-        names.BIAS_FIELD: lambda: _shortened(fit.bias.copy()),
+        names.PREPROC: partial(_corrected, inputs.t1w.data, fit.bias, brain.mask),
+        names.BIAS_FIELD: partial(_stored_bias, fit.bias, brain.mask),
         **{names.PROBSEG[tissue]: partial(_fraction, tissues, tissue) for tissue in Tissue},
         names.BRAIN_MASK: lambda: brain.mask,
         names.CEREBELLUM_MASK: lambda: tissues.cerebellum,
@@ -49,9 +55,23 @@ def _fraction(tissues: Tissues, tissue: Tissue) -> np.ndarray:
     return unpack(tissues.fit.fractions[tissue.row], tissues.mask)
 
 
-def _shortened(values: np.ndarray) -> np.ndarray:
-    """Round float32, in place, to 16 significant bits: far below the noise, and quicker to zip."""
-    bits = values.view(np.uint32)
-    bits += 0x80
-    bits &= 0xFFFFFF00
-    return values
+def _stored_bias(bias: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    def rounded(bias: np.ndarray, mask: np.ndarray) -> np.ndarray:
+        return np.where(mask, _shortened(bias, _BIAS_BITS), _shortened(bias, _OUTER_BIAS_BITS))
+
+    return in_pieces(rounded, bias, mask)
+
+
+def _corrected(t1w: np.ndarray, bias: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """Divided by the field as it is stored, so that the two multiply back to the T1w."""
+
+    def divided(t1w: np.ndarray, bias: np.ndarray, mask: np.ndarray) -> np.ndarray:
+        return _shortened(t1w / _stored_bias(bias, mask), _CORRECTED_BITS)
+
+    return in_pieces(divided, t1w, bias, mask)
+
+
+def _shortened(values: np.ndarray, bits: int) -> np.ndarray:
+    """Float32, rounded to so many significant bits."""
+    unit = np.uint32(1 << (24 - bits))
+    return ((values.view(np.uint32) + unit // 2) & ~(unit - 1)).view(np.float32)

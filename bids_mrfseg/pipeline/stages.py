@@ -2,7 +2,9 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,7 +17,6 @@ from bids_mrfseg.dataset.library import read_library
 from bids_mrfseg.errors import BadDataError
 from bids_mrfseg.flags import Flag
 from bids_mrfseg.images import Scan, Source, read_mask, read_scan
-from bids_mrfseg.kernels import in_parallel
 from bids_mrfseg.measures.damage.survey import survey_damage
 from bids_mrfseg.measures.quality import THICK_SLICE_MM, assess
 from bids_mrfseg.measures.volumes import VolumeRow, measure_volumes
@@ -23,13 +24,16 @@ from bids_mrfseg.model.engine import fit
 from bids_mrfseg.model.problem import Fit, Problem
 from bids_mrfseg.model.spec import Model, seeks_lesions
 from bids_mrfseg.pipeline.job import Settings
-from bids_mrfseg.registration.channels import align_channel
 from bids_mrfseg.registration.register import Registration, register
+from bids_mrfseg.threads import in_parallel, in_pieces, together
 from bids_mrfseg.tissue import CEREBELLUM
 from bids_mrfseg.volume import Volume
 
-# Fractions are multiples of 1/1024: exact in float32, so they sum to 1, and small when compressed.
-_FRACTION_STEPS = 1024
+if TYPE_CHECKING:
+    from bids_mrfseg.registration.channels import AlignedChannel
+
+# Fractions are multiples of 1/128: exact in float32, so they sum to 1, and small when compressed.
+_FRACTION_STEPS = 128
 _THICKER = 1.5
 
 
@@ -117,10 +121,7 @@ def segment_tissues(settings: Settings, inputs: Inputs, brain: Brain, regions: R
     cerebellum = np.zeros_like(mask)
     for region in CEREBELLUM:
         cerebellum |= regions.labels == region.value
-    aligned = in_parallel(
-        lambda name: align_channel(t1w, inputs.channels[name], brain.mask, name=name),
-        inputs.channels,
-    )
+    aligned = in_parallel(partial(_aligned, inputs, brain.mask), inputs.channels)
     flags = tuple(flag for channel in aligned for flag in channel.flags)
     further = {name: channel.data for name, channel in zip(inputs.channels, aligned, strict=True)}
     problem = Problem(
@@ -133,7 +134,12 @@ def segment_tissues(settings: Settings, inputs: Inputs, brain: Brain, regions: R
     )
     library = read_library(Path(settings.model.library)) if settings.model.library else None
     found = fit(problem, settings.model, library)
-    return Tissues(replace(found, fractions=_rounded(found.fractions)), mask, cerebellum, flags)
+    return Tissues(
+        replace(found, fractions=in_pieces(_rounded, found.fractions, axis=-1)),
+        mask,
+        cerebellum,
+        flags,
+    )
 
 
 def name_structures(inputs: Inputs, brain: Brain, regions: Regions, tissues: Tissues) -> Labelling:
@@ -167,8 +173,10 @@ def measure(inputs: Inputs, brain: Brain, regions: Regions, tissues: Tissues) ->
         inputs.lesion,
         tissues.fit.lesions,
     )
-    quality = assess(inputs.t1w, tissues.fit, tissues.mask, regions.labels, volumes)
-    damage = survey_damage(inputs.t1w, tissues.fit, brain.registration, inputs.lesion)
+    damage, quality = together(
+        partial(survey_damage, inputs.t1w, tissues.fit, brain.registration, inputs.lesion),
+        partial(assess, inputs.t1w, tissues.fit, tissues.mask, regions.labels, volumes),
+    )
     sources = (inputs, damage, brain.registration, brain, regions, tissues, quality)
     flags = dict.fromkeys(flag for source in sources for flag in source.flags)
     measures = {
@@ -178,6 +186,12 @@ def measure(inputs: Inputs, brain: Brain, regions: Regions, tissues: Tissues) ->
         **damage.measures,
     }
     return Measures(volumes, measures, _one_per_name(tuple(flags)))
+
+
+def _aligned(inputs: Inputs, mask: np.ndarray, name: str) -> "AlignedChannel":
+    from bids_mrfseg.registration.channels import align_channel  # SimpleITK is large
+
+    return align_channel(inputs.t1w, inputs.channels[name], mask, name=name)
 
 
 def _about(channel: str, flags: tuple[Flag, ...]) -> tuple[Flag, ...]:

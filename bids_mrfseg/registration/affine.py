@@ -12,12 +12,9 @@ from functools import cache
 import numpy as np
 from nibabel.affines import apply_affine, from_matvec
 from nibabel.eulerangles import euler2mat
-from numba import uint64
-from scipy import ndimage
 
 from bids_mrfseg.images.filters import blurred, coarsen, smooth
-from bids_mrfseg.images.interpolation import interpolate_points
-from bids_mrfseg.kernels import in_parallel, kernel
+from bids_mrfseg.images.interpolation import at_points, at_sums
 from bids_mrfseg.registration.template import (
     BRAIN_CENTRE,
     Look,
@@ -25,6 +22,7 @@ from bids_mrfseg.registration.template import (
     template_depth,
     template_image,
 )
+from bids_mrfseg.threads import in_parallel
 from bids_mrfseg.volume import Volume
 
 # Degrees of (yaw, roll, pitch) from the scan's voxel axes.
@@ -38,6 +36,8 @@ _SCALES = (0.62, 0.73, 0.86, 1.0)
 _SHRINKS = (1.0, 0.94, 0.88)
 _SEARCH_STEP_MM = 12.0
 _MOST_CENTRES = 4000  # seven litres, which holds a head and its neck
+_CENTRES_AT_ONCE = 512
+_MIDDLE_POINT = 13  # of a patch
 _RADIUS_MM = 60.0  # brings the linear parameters to the scale of the translations
 
 
@@ -84,10 +84,12 @@ def search_pose(scan: Volume, look: Look, turns: tuple = USUAL_TURNS) -> Pose:
 
     def best_places(start: tuple[float, tuple]) -> list[Pose]:
         linear = start[0] * left @ right @ euler2mat(*np.radians(start[1]))
-        matrices = np.tile(from_matvec(linear), (len(centres), 1, 1))
-        matrices[:, :3, 3] = centres - linear @ BRAIN_CENTRE
-        scores = _compare(coarse, matrices, patches)[0].mean(axis=1)
-        return [Pose(matrices[i], scores[i]) for i in np.argsort(-scores, kind="stable")[:3]]
+        moves = centres - linear @ BRAIN_CENTRE
+        batches = np.split(moves, range(_CENTRES_AT_ONCE, len(moves), _CENTRES_AT_ONCE))
+        fits = [_correlate(coarse, from_matvec(linear), batch, patches)[0] for batch in batches]
+        scores = np.hstack(fits).mean(axis=0)
+        best = np.argsort(-scores, kind="stable")[:3]
+        return [Pose(from_matvec(linear, moves[i]), scores[i]) for i in best]
 
     poses = list(itertools.chain(*in_parallel(best_places, itertools.product(_SCALES, turns))))
     poses = _refine_best(poses, 30, coarse, _COARSE, look)
@@ -130,7 +132,7 @@ def _candidate_centres(image: Volume) -> np.ndarray:
 def _refine(image: Volume, matrix: np.ndarray, level: Level, patches: _Patches) -> Pose:
     """Inverse compositional Gauss-Newton: the template's derivatives serve every iteration."""
     for _ in range(level.iterations):
-        (correlations,), values = _compare(image, matrix[None], patches)
+        correlations, values = _compare(image, matrix, patches)
         # Patches that fit badly, or lie outside the scan, hardly count. einsum, unlike BLAS,
         # sums in one order whatever the number of threads.
         fit = correlations.clip(0)
@@ -148,7 +150,7 @@ def _refine(image: Volume, matrix: np.ndarray, level: Level, patches: _Patches) 
         matrix = matrix @ np.linalg.inv(change)
         if np.abs(step).max() < 0.01 * level.sigma:
             break
-    return Pose(matrix, float(_compare(image, matrix[None], patches)[0].mean()))
+    return Pose(matrix, float(_compare(image, matrix, patches)[0].mean()))
 
 
 def _strain(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -181,7 +183,7 @@ def _patches(level: Level, look: Look) -> _Patches:
 
     def sample(at: np.ndarray) -> np.ndarray:
         where = np.moveaxis(apply_affine(np.linalg.inv(image.affine), at), -1, 0)
-        return ndimage.map_coordinates(image.data, where, order=1, mode="nearest")
+        return at_points(image.data, where).astype(float)
 
     pattern = sample(points)
     pattern -= pattern.mean(axis=1, keepdims=True)
@@ -197,53 +199,33 @@ def _patches(level: Level, look: Look) -> _Patches:
     return _Patches(*(np.ascontiguousarray(array, np.float32) for array in arrays))
 
 
-def _compare(
-    image: Volume, matrices: np.ndarray, patches: _Patches
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each patch's correlation in each pose, and the scan's normalised patches in the last pose."""
-    to_voxels = (np.linalg.inv(image.affine) @ matrices).astype(np.float32)
-    correlations = np.zeros((len(matrices), len(patches.pattern)), np.float32)
-    values, count = np.empty((1, patches.pattern.size), np.float32), patches.pattern.size
-    work = (np.empty((3, count), np.float32), np.empty(count, np.int32))
-    points = patches.points.reshape(3, -1)
-    _correlate(image.data[None], to_voxels, points, patches.pattern, work, correlations, values)
-    return correlations, values.reshape(patches.pattern.shape)
+def _compare(image: Volume, matrix: np.ndarray, patches: _Patches) -> tuple[np.ndarray, np.ndarray]:
+    """Each patch's correlation in this pose, and the scan's patches, normalised."""
+    correlations, values, gains = _correlate(image, matrix, np.zeros((1, 3)), patches)
+    return correlations[:, 0], values[..., 0] * gains
 
 
-@kernel
 def _correlate(
-    image: np.ndarray,
-    matrices: np.ndarray,
-    points: np.ndarray,
-    pattern: np.ndarray,
-    work: tuple[np.ndarray, np.ndarray],
-    correlations: np.ndarray,
-    values: np.ndarray,
-) -> None:
-    moved, corners = work
-    for n in range(len(matrices)):
-        for p in range(len(pattern)):
-            correlations[n, p] = 1
-        for axis in range(3):
-            a, b, c = matrices[n, axis, 0], matrices[n, axis, 1], matrices[n, axis, 2]
-            d = matrices[n, axis, 3]
-            for k in range(points.shape[1]):
-                moved[axis, k] = a * points[0, k] + b * points[1, k] + c * points[2, k] + d
-            for p in range(len(pattern)):
-                if not -1 < moved[axis, 27 * p + 13] < image.shape[axis + 1]:
-                    correlations[n, p] = 0  # the patch's middle is out of view
-        interpolate_points(image, moved, corners, values)
-        for p in range(len(pattern)):
-            mean = squares = product = np.float32(0)
-            for k in range(27):
-                mean += values[0, uint64(27 * p + k)] / np.float32(27)
-            for k in range(27):
-                value = values[0, uint64(27 * p + k)] - mean
-                squares += value * value
-                product += value * pattern[p, k]
-            # A patch with under about 1% of contrast holds only noise.
-            gain = correlations[n, p] / np.sqrt(squares + 27 * (0.01 * mean) ** 2 + 1e-12)
-            correlations[n, p] = product * gain
-            if n == len(matrices) - 1:
-                for k in range(27):
-                    values[0, 27 * p + k] = (values[0, 27 * p + k] - mean) * gain
+    image: Volume, matrix: np.ndarray, moves: np.ndarray, patches: _Patches
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Compare the patches in a pose, after each of some (n, 3) moves in the scan's millimetres.
+
+    Returns the correlations (patches, n), the scan's patches less their means (patches, 27, n),
+    and the gains that normalise those.
+    """
+    to_voxels = np.linalg.inv(image.affine)
+    pose = (to_voxels @ matrix).astype(np.float32)
+    points = pose[:3, :3] @ patches.points.reshape(3, -1) + pose[:3, 3:]
+    steps = (to_voxels[:3, :3] @ moves.T).astype(np.float32)
+    # The longer of the two goes second, where the work is done in vectors.
+    pair = (points, steps) if len(moves) > 1 else (steps, points)
+    values = at_sums(image.data, *pair).reshape(*patches.pattern.shape, -1)
+    means = np.einsum("pkn->pn", values) / np.float32(values.shape[1])
+    values -= means[:, None]
+    # A patch with under about 1% of contrast holds only noise.
+    squares = np.einsum("pkn,pkn->pn", values, values) + values.shape[1] * (0.01 * means) ** 2
+    middles = points.reshape(patches.points.shape)[:, :, _MIDDLE_POINT, None] + steps[:, None]
+    sizes = np.array(image.data.shape, np.float32)[:, None, None]
+    in_view = ((middles > -1) & (middles < sizes)).all(axis=0)
+    gains = in_view / np.sqrt(squares + 1e-12)
+    return np.einsum("pk,pkn->pn", patches.pattern, values) * gains, values, gains

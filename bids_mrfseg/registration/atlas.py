@@ -1,9 +1,11 @@
 """The bundled atlas: ICBM 2009c symmetric at 1 mm. data/NOTICE.md gives its sources and terms."""
 
-from functools import cache, cached_property
+from functools import cache, cached_property, reduce
 from pathlib import Path
 
 import numpy as np
+
+from bids_mrfseg.threads import in_pieces
 
 ATLAS_FILE = Path(__file__).parent / "data" / "atlas.npz"
 
@@ -85,7 +87,9 @@ class Atlas:
 
     def among(self, labels: list[int]) -> np.ndarray:
         """The mask of these labels of CerebrA's."""
-        return np.isin(np.arange(256), labels)[self.cerebra]
+        return in_pieces(
+            lambda part: reduce(np.logical_or, (part == n for n in labels)), self.cerebra
+        )
 
 
 @cache

@@ -4,7 +4,12 @@ import numpy as np
 
 from bids_mrfseg.images.filters import coarsen, smooth
 from bids_mrfseg.images.interpolation import regrid
-from bids_mrfseg.registration.template import Look, brain_grid, template_depth, template_image
+from bids_mrfseg.registration.template import (
+    Look,
+    brain_grid,
+    template_depth,
+    template_on_brain_grid,
+)
 from bids_mrfseg.volume import Volume
 
 _GRID_MM = 4.0
@@ -27,8 +32,9 @@ def even_head(scan: Volume) -> Volume:
         level = _local_mean(roots, roots, sigma) ** 2
         level = np.maximum(level, np.float32(_DIMMEST * np.average(level, weights=roots)))
         values = np.minimum(coarse.data, _BRIGHTEST * level)
-    data = scan.data / regrid(Volume(level, coarse.affine), scan.affine, scan.data.shape)
-    return Volume(np.minimum(data, np.float32(_BRIGHTEST)), scan.affine)
+    data = regrid(Volume(level, coarse.affine), scan.affine, scan.data.shape)
+    np.divide(scan.data, data, out=data)
+    return Volume(data.clip(max=_BRIGHTEST, out=data), scan.affine)
 
 
 def even_brain(scan: Volume, matrix: np.ndarray, look: Look) -> Volume:
@@ -38,15 +44,16 @@ def even_brain(scan: Volume, matrix: np.ndarray, look: Look) -> Volume:
     inside = (template_depth(_GRID_MM) > _INTERIOR_MM) & (seen > 0)
     if not inside.any():
         return scan
-    expected = regrid(template_image(1.0, look), grid.affine, grid.shape)
+    expected = template_on_brain_grid(1.0, _GRID_MM, look)
     sigma = _BRAIN_SIGMA_MM / _GRID_MM
     field = np.ones(grid.shape, np.float32)
     # The weights would favour the bright side of a steep field, so the rest is measured again.
     for power in (0, _WHITE_POWER):
         own, usual = (_local_mean(v, inside * v**power, sigma) for v in (seen / field, expected))
         field *= own / usual
-    gain = Volume(1 / field, matrix @ grid.affine)
-    return Volume(scan.data * regrid(gain, scan.affine, scan.data.shape), scan.affine)
+    data = regrid(Volume(1 / field, matrix @ grid.affine), scan.affine, scan.data.shape)
+    data *= scan.data
+    return Volume(data, scan.affine)
 
 
 def _local_mean(values: np.ndarray, weights: np.ndarray, sigma: float | np.ndarray) -> np.ndarray:

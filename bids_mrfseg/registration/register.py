@@ -8,8 +8,9 @@ import numpy as np
 from bids_mrfseg.errors import BadDataError
 from bids_mrfseg.flags import Flag
 from bids_mrfseg.images.background import quieten
-from bids_mrfseg.images.filters import coarsen, crop, dilate, erode
+from bids_mrfseg.images.filters import coarsen, crop
 from bids_mrfseg.images.interpolation import regrid
+from bids_mrfseg.images.morphology import dilate, erode
 from bids_mrfseg.registration.affine import (
     RARE_TURNS,
     USUAL_TURNS,
@@ -22,6 +23,7 @@ from bids_mrfseg.registration.checks import check_registration
 from bids_mrfseg.registration.evening import even_brain, even_head
 from bids_mrfseg.registration.template import Look, brain_grid, template_depth
 from bids_mrfseg.registration.warp import fit_warp, invert
+from bids_mrfseg.threads import in_pieces
 from bids_mrfseg.volume import Volume, bounding_box
 
 logger = logging.getLogger(__name__)
@@ -117,7 +119,7 @@ def _fit(
     scan = even_brain(scan, matrix, look)
     white = _white_level(scan, matrix)
     # Fat and vessels would outweigh the brain's own edges.
-    scan = Volume(np.minimum(scan.data / np.float32(white), np.float32(1.25)), scan.affine)
+    scan = Volume(in_pieces(lambda data: (data / white).clip(max=1.25), scan.data), scan.affine)
     pose = refine_pose(scan, matrix, look)
     sound = np.zeros(t1w.data.shape, bool)
     sound[bounding_box(t1w.data > 0)] = True

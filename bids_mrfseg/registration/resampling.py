@@ -1,51 +1,54 @@
 """Carrying maps between the template and a scan."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 from nibabel.affines import from_matvec
 
 from bids_mrfseg.images.filters import every, lattice, smooth
-from bids_mrfseg.images.interpolation import at_points, pull, regrid
+from bids_mrfseg.images.interpolation import as_sources, at_points, pull, regrid
 from bids_mrfseg.registration.atlas import Atlas
 from bids_mrfseg.registration.register import Registration
 from bids_mrfseg.registration.template import Grid, brain_grid
 from bids_mrfseg.registration.warp import FIELD_SPACING, jacobian_determinant
+from bids_mrfseg.threads import in_parallel
 from bids_mrfseg.volume import Volume, bounding_box
 
-_SLAB_VOXELS = 1_000_000
-
-
-def sample_template(
-    maps: Sequence[np.ndarray], registration: Registration, t1w: Volume, mask: np.ndarray
-) -> np.ndarray:
-    """The values of template maps at the mask's voxels: (len(maps), voxels) float32, trilinear."""
-    out = np.empty((len(maps), np.count_nonzero(mask)), np.float32)
-    if not out.size:
-        return out
-    sources, done = np.array(maps, np.float32), 0
-    to_affine_space = np.linalg.solve(registration.matrix, t1w.affine)
-    for box in _slabs(mask):
-        inside = mask[box]
-        affine = to_affine_space @ from_matvec(np.eye(3), [side.start for side in box])
-        values = _through(
-            sources, np.linalg.inv(Atlas.affine), registration.inverse, affine, inside.shape
-        )
-        count = int(np.count_nonzero(inside))
-        for row, dense in zip(out, values, strict=True):
-            row[done : done + count] = dense[inside]
-        done += count
-    return out
+_SLAB_VOXELS = 1 << 18
 
 
 def places_in_atlas(registration: Registration, t1w: Volume, mask: np.ndarray) -> np.ndarray:
     """Where the mask's voxels lie among the atlas's: (3, voxels) float32."""
-    to_affine_space = np.linalg.solve(registration.matrix, t1w.affine).astype(np.float32)
-    points = to_affine_space[:3, :3] @ np.array(np.nonzero(mask), np.float32)
-    points += to_affine_space[:3, 3:]
+    to_affine_space = np.linalg.solve(registration.matrix, t1w.affine)
     corner = brain_grid(FIELD_SPACING).affine[:3, 3:].astype(np.float32)
-    points += at_points(registration.inverse, (points - corner) / np.float32(FIELD_SPACING))
-    return points - Atlas.affine[:3, 3:].astype(np.float32)
+
+    def places(box: tuple[slice, ...]) -> np.ndarray:
+        affine = (to_affine_space @ _from_box(box)).astype(np.float32)
+        points = affine[:3, :3] @ np.array(np.nonzero(mask[box]), np.float32) + affine[:3, 3:]
+        points += at_points(registration.inverse, (points - corner) / np.float32(FIELD_SPACING))
+        return points - Atlas.affine[:3, 3:].astype(np.float32)
+
+    if not mask.any():
+        return np.empty((3, 0), np.float32)
+    return np.hstack(in_parallel(places, _slabs(bounding_box(mask))))
+
+
+def maps_at_places(maps: Volume, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Which of the atlas's places lie in a stack of maps of a part of it, and the values there."""
+    corner = (maps.affine[:3, 3:] - Atlas.affine[:3, 3:]).astype(np.float32)
+    far_corner = corner + np.array(maps.data.shape[1:], np.float32)[:, None] - 1
+    near = np.flatnonzero(((places >= corner) & (places <= far_corner)).all(axis=0))
+    return near, at_points(maps.data, places.take(near, axis=1) - corner)
+
+
+def masks_on_grid(masks: np.ndarray, registration: Registration, like: Volume) -> np.ndarray:
+    """A stack of the template's masks, on a grid in the scan's space."""
+
+    def carried(box: tuple[slice, ...]) -> np.ndarray:
+        slab = Volume(like.data[box], like.affine @ _from_box(box))
+        return template_on_grid(masks, registration, slab, outside=0) > 0.5
+
+    return np.concatenate(in_parallel(carried, _slabs(_whole(like.data.shape))), axis=1)
 
 
 def template_on_grid(
@@ -113,14 +116,31 @@ def _through(
     outside: float | None = None,
 ) -> np.ndarray:
     """Sample at `to_voxels @ (x + field(x))` for each point x of a grid."""
-    shift = regrid(Volume(field, brain_grid(FIELD_SPACING).affine), affine, shape)
-    return pull(sources, to_voxels @ affine, shape, shift, to_voxels, outside=outside)
+    shifts, sources = Volume(field, brain_grid(FIELD_SPACING).affine), as_sources(sources)
+    out = np.empty((*sources.shape[:-3], *shape), np.float32)
+
+    def fill(box: tuple[slice, ...]) -> None:
+        slab, own = out[..., box[0], :, :], affine @ _from_box(box)
+        shift = regrid(shifts, own, slab.shape[-3:])
+        slab[...] = pull(
+            sources, to_voxels @ own, slab.shape[-3:], shift, to_voxels, outside=outside
+        )
+
+    in_parallel(fill, _slabs(_whole(shape)))
+    return out
 
 
-def _slabs(mask: np.ndarray) -> Iterator[tuple[slice, ...]]:
-    """Small boxes that cover the mask in the order of its voxels."""
-    step = max(_SLAB_VOXELS // mask[0].size, 1)
-    for start in range(0, len(mask), step):
-        if (part := mask[start : start + step]).any():
-            x, y, z = bounding_box(part)
-            yield slice(start + x.start, start + x.stop), y, z
+def _whole(shape: tuple[int, ...]) -> tuple[slice, ...]:
+    return tuple(slice(0, size) for size in shape)
+
+
+def _from_box(box: tuple[slice, ...]) -> np.ndarray:
+    return from_matvec(np.eye(3), [side.start for side in box])
+
+
+def _slabs(box: tuple[slice, ...]) -> Iterator[tuple[slice, ...]]:
+    """A box in parts that stay in the processor's cache, in the order of its voxels."""
+    x, y, z = box
+    step = max(_SLAB_VOXELS // ((y.stop - y.start) * (z.stop - z.start)), 1)
+    for start in range(x.start, x.stop, step):
+        yield slice(start, min(start + step, x.stop)), y, z

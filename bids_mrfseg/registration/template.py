@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 
 from bids_mrfseg.images.filters import blurred
+from bids_mrfseg.images.interpolation import regrid
 from bids_mrfseg.registration.atlas import load_atlas
 from bids_mrfseg.tissue import CEREBELLUM
 from bids_mrfseg.volume import Volume
@@ -41,12 +42,25 @@ def template_image(sigma: float, look: Look) -> Volume:
     """The template at a resolution of `sigma` mm, with its bright tissue near 1."""
     if sigma > 2:
         return blurred(template_image(2.0, look), np.sqrt(sigma**2 - 4))
+    return _blurred_template(sigma, look)
+
+
+@cache
+def template_on_brain_grid(sigma: float, spacing: float, look: Look) -> np.ndarray:
+    """The same on `brain_grid(spacing)`. The finer ones are large, so only this is kept."""
+    image = template_image(sigma, look) if sigma >= 2 else _blurred_template(sigma, look)
+    grid = brain_grid(spacing)
+    return regrid(image, grid.affine, grid.shape)
+
+
+def _blurred_template(sigma: float, look: Look) -> Volume:
     atlas = load_atlas()
     data = atlas.t1w if look.t1_weighted else atlas.t2w
     image = blurred(
         Volume(data * (atlas.depth > -4) if look.brain_only else data, atlas.affine), sigma
     )
-    return Volume(image.data / np.float32(227 if look.t1_weighted else 170), image.affine)
+    np.divide(image.data, np.float32(227 if look.t1_weighted else 170), out=image.data)
+    return image
 
 
 @cache

@@ -9,16 +9,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from bids_mrfseg.images.filters import blurred, box_mean, smooth
-from bids_mrfseg.images.interpolation import pull, regrid
-from bids_mrfseg.kernels import kernel, over_ranges
+from bids_mrfseg.images.interpolation import pull
+from bids_mrfseg.kernels import Floats3, Floats4, kernel
 from bids_mrfseg.registration.affine import linear_scale
 from bids_mrfseg.registration.template import (
     Look,
     brain_grid,
     template_cerebellum,
     template_depth,
-    template_image,
+    template_on_brain_grid,
 )
+from bids_mrfseg.threads import over_ranges
 from bids_mrfseg.volume import Volume
 
 FIELD_SPACING = 2.0
@@ -108,7 +109,7 @@ def _run_stage(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The improved field, and the local correlation where the brain is seen, NaN elsewhere."""
     grid, sigma = brain_grid(stage.spacing), 0.4 * stage.spacing
-    fixed = regrid(template_image(sigma, look), grid.affine, grid.shape)
+    fixed = template_on_brain_grid(sigma, stage.spacing, look)
     fixed = np.concatenate([fixed[None], box_mean(np.stack([fixed, fixed * fixed]), stage.radius)])
     moving = blurred(scan, sigma * linear_scale(matrix))
     to_voxels = np.linalg.solve(moving.affine, matrix)
@@ -151,13 +152,13 @@ def _find_forces(fixed: np.ndarray, warped: np.ndarray, *arrays: np.ndarray) -> 
 
 @kernel
 def _force_planes(
-    fixed: np.ndarray,
-    warped: np.ndarray,
-    means: np.ndarray,
-    weight: np.ndarray,
-    forces: np.ndarray,
-    correlation: np.ndarray,
-    floor: float,
+    fixed: Floats4,
+    warped: Floats3,
+    means: Floats4,
+    weight: Floats3,
+    forces: Floats4,
+    correlation: Floats3,
+    floor: np.float32,
     start: int,
     stop: int,
 ) -> None:

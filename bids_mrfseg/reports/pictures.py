@@ -9,7 +9,6 @@ import numpy as np
 from PIL import Image
 
 from bids_mrfseg.dataset.derivatives import STRUCTURES
-from bids_mrfseg.kernels import in_parallel
 from bids_mrfseg.reports import palette
 from bids_mrfseg.reports.labels import COLOURS, PALETTE
 from bids_mrfseg.reports.page import data_uri
@@ -22,6 +21,7 @@ from bids_mrfseg.reports.slicing import (
     to_grey,
     white_level,
 )
+from bids_mrfseg.threads import in_parallel
 from bids_mrfseg.tissue import Tissue
 from bids_mrfseg.volume import Volume
 

@@ -17,13 +17,9 @@ from bids_mrfseg.workflow.resources import memory_needed_gb
 
 
 def init_scan_wf(name: str, *, threads: int, memory_gb: float, sbatch: str = "") -> Workflow:
-    """One node for each stage, in a chain.
-
-    `inputnode.job` is the file of a pickled Job; `outputnode.results` has a file for each stage.
-    """
+    """One node for each stage, in a chain. `inputnode.job` is the file of a pickled Job."""
     workflow = Workflow(name)
     inputnode = Node(IdentityInterface(fields=["job"]), name="inputnode")
-    outputnode = Node(IdentityInterface(fields=["results"]), name="outputnode")
     previous = None
     for stage_name, stage in STAGES.items():
         used = threads if stage.is_threaded else 1
@@ -34,7 +30,6 @@ def init_scan_wf(name: str, *, threads: int, memory_gb: float, sbatch: str = "")
         if previous:
             workflow.connect([(previous, node, [("results", "earlier"), ("seconds", "seconds")])])
         previous = node
-    workflow.connect(previous, "results", outputnode, "results")
     return workflow
 
 

@@ -11,7 +11,7 @@ from nipype.interfaces.base import (
     traits,
 )
 
-from bids_mrfseg import kernels
+from bids_mrfseg import threads
 from bids_mrfseg._version import __version__
 from bids_mrfseg.dataset import derivatives as names
 from bids_mrfseg.dataset.scans import single_image
@@ -57,12 +57,12 @@ class MRFSegment(SimpleInterface):
         inputs = self.inputs
         model_file = Path(inputs.model_file) if inputs.model_file else None
         model = choose_model(inputs.method or None, model_file)
-        before = kernels.thread_count()
-        kernels.set_thread_count(inputs.num_threads)
+        before = threads.thread_count()
+        threads.set_thread_count(inputs.num_threads)
         try:
             result = segment(inputs.in_file, inputs.mask_file or None, model)
         finally:
-            kernels.set_thread_count(before)
+            threads.set_thread_count(before)
         images = {
             "dseg": (names.DSEG, result.dseg),
             "brain_mask": (names.BRAIN_MASK, result.brain_mask),

@@ -1,7 +1,7 @@
-"""Running scans on this machine, one process each.
+"""Running scans on this machine, side by side in processes.
 
-Each process runs its scan's workflow from start to end. So nothing polls, memory goes back to the
-system after every scan, and a process that is killed takes one scan with it.
+A process runs a scan's workflow from start to end. So nothing polls, and a process that is killed
+takes one scan with it. It may then take the next, with its memory and the atlas's maps at hand.
 """
 
 import logging
@@ -27,6 +27,7 @@ from bids_mrfseg.workflow.worker import segment_scan
 logger = logging.getLogger(__name__)
 # What the workers say below a warning is detail, for -v.
 _workers = logging.getLogger("bids_mrfseg.workers")
+_SCANS_IN_A_PROCESS = 20  # then its memory goes back to the system
 
 
 @dataclass
@@ -35,6 +36,7 @@ class _Running:
     child: Child
     threads: int
     memory_gb: float
+    earlier_scans: int = 0  # of its process
     stage: str | None = None  # None until it has withdrawn any earlier result
 
 
@@ -49,25 +51,54 @@ def run_locally(
 ) -> None:
     waiting = deque(jobs)
     running: list[_Running] = []
+    idle: list[_Running] = []
     try:
         while waiting or running:
             while waiting and (share := _share(waiting, running, resources)):
                 job = waiting.popleft()
                 with signals_held():
-                    running.append(_Running(job, Child(task, job, share[0], work_dir), *share))
+                    running.append(_start(task, job, *share, work_dir, idle))
+            _stop_all(idle)
             ready = wait([each.child.messages for each in running])
             for each in [each for each in running if each.child.messages in ready]:
                 if outcome := _receive(each, monitor, work_dir):
                     running.remove(each)
+                    if outcome.failure:
+                        each.child.stop()
+                    elif not each.child.messages.closed:
+                        idle.append(each)
                     monitor.ended(outcome)
                     if outcome.failure and stop_on_failure:
                         return
     finally:
         with signals_held():
+            _stop_all(idle)
             for each in running:
                 each.child.stop()
             for each in running:
                 _clear_up(each, "was stopped before it was done. Run the command again.", work_dir)
+
+
+def _start(
+    task: Callable[..., None],
+    job: Job,
+    threads: int,
+    memory_gb: float,
+    work_dir: Path,
+    idle: list[_Running],
+) -> _Running:
+    """In an idle process, unless that holds more memory than this scan is allowed."""
+    for each in idle:
+        if each.memory_gb <= memory_gb and each.earlier_scans + 1 < _SCANS_IN_A_PROCESS:
+            idle.remove(each)
+            each.child.run_again(job, threads, work_dir)
+            return _Running(job, each.child, threads, memory_gb, each.earlier_scans + 1)
+    return _Running(job, Child(task, job, threads, work_dir), threads, memory_gb)
+
+
+def _stop_all(idle: list[_Running]) -> None:
+    while idle:
+        idle.pop().child.stop()
 
 
 def _share(
@@ -98,7 +129,6 @@ def _receive(each: _Running, monitor: Monitor, work_dir: Path) -> Outcome | None
     except (EOFError, OSError):
         return _clear_up(each, _cause_of_death(each.child.stop(grace=5), each.job), work_dir)
     if isinstance(message, Outcome):
-        each.child.stop()
         return message
     if isinstance(message, str):
         each.stage = message

@@ -1,8 +1,12 @@
-"""Each stage as a nipype interface. Results pass between them as files in the work folder."""
+"""Each stage as a nipype interface.
+
+Results pass between them as files in the work folder, or in memory if one process runs them all.
+"""
 
 import pickle
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,7 +20,7 @@ from nipype.interfaces.base import (
 )
 from threadpoolctl import threadpool_limits
 
-from bids_mrfseg.kernels import set_thread_count
+from bids_mrfseg.compiling import need_kernels
 from bids_mrfseg.pipeline import stages
 from bids_mrfseg.pipeline.additions import label_atlases
 from bids_mrfseg.pipeline.job import Job
@@ -29,6 +33,7 @@ from bids_mrfseg.pipeline.lifecycle import (
 )
 from bids_mrfseg.pipeline.outputs import write_outputs
 from bids_mrfseg.pipeline.report import finish
+from bids_mrfseg.threads import set_thread_count
 
 
 @dataclass(frozen=True)
@@ -58,13 +63,43 @@ STAGES = {
 }
 
 
+_in_memory: dict[str, Any] | None = None  # by the paths that they would have had
+
+
+@contextmanager
+def results_in_memory() -> Iterator[None]:
+    global _in_memory
+    _in_memory = {}
+    try:
+        yield
+    finally:
+        _in_memory = None
+
+
 def save(value: Any, path: Path) -> str:
     with path.open("wb") as file:
         pickle.dump(value, file, protocol=5)
     return str(path)
 
 
+def _hand_on(name: str, result: Any, earlier: dict[str, str], folder: Path) -> dict[str, str]:
+    """Keep a stage's result, and give the paths of those that a later stage needs."""
+    later = list(STAGES.values())[list(STAGES).index(name) + 1 :]
+    needed = {need for stage in later for need in stage.needs}
+    path = folder / f"{name}.pickle"
+    paths = {stage: p for stage, p in (earlier | {name: str(path)}).items() if stage in needed}
+    if _in_memory is not None:
+        _in_memory[str(path)] = result
+        for spent in _in_memory.keys() - paths.values():
+            del _in_memory[spent]
+    elif name in needed:  # once the record is written, a full work folder must not undo it
+        save(result, path)
+    return paths
+
+
 def _load(path: str) -> Any:
+    if _in_memory and path in _in_memory:
+        return _in_memory[path]
     with Path(path).open("rb") as file:
         return pickle.load(file)
 
@@ -78,7 +113,7 @@ class _StageInputs(BaseInterfaceInputSpec):
 
 
 class _StageOutputs(TraitedSpec):
-    results = traits.Dict(desc="`earlier`, with this stage's result")
+    results = traits.Dict(desc="the same, for the later stages")
     seconds = traits.Dict()
 
 
@@ -100,15 +135,14 @@ class RunStage(SimpleInterface):
             # BLAS orders its sums by the number of its threads, so it always has one.
             with logging_to_file(job), threadpool_limits(1):
                 scan_log.info("%s: started on %d threads", name, self.inputs.threads)
+                need_kernels()
                 result = stage.function(
                     *(
                         given[need] if need in given else _load(earlier[need])
                         for need in stage.needs
                     )
                 )
-                # Once the record is written, a full work folder must not undo it.
-                is_needed = any(name in later.needs for later in STAGES.values())
-                path = save(result, Path(runtime.cwd, f"{name}.pickle")) if is_needed else result
+                paths = _hand_on(name, result, earlier, Path(runtime.cwd))
                 seconds[name] = round(time.perf_counter() - start, 2)
                 scan_log.info("%s: done in %.1f s", name, seconds[name])
         except Exception as error:
@@ -118,5 +152,5 @@ class RunStage(SimpleInterface):
                     scan_log.exception("%s: an unexpected error", name)
             record_failure(job, self.failure)
             raise
-        self._results.update(results={**earlier, name: str(path)}, seconds=seconds)
+        self._results.update(results=paths, seconds=seconds)
         return runtime

@@ -4,12 +4,13 @@ import ctypes
 import gc
 import multiprocessing
 import os
+import platform
 import signal
 import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from importlib import import_module
 from multiprocessing.connection import Connection
@@ -20,6 +21,9 @@ from bids_mrfseg.errors import MrfsegError
 # A forked child starts with the parent's imports done. Forking is not safe on macOS.
 _CONTEXT: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
 _PR_SET_PDEATHSIG = 1
+_M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
+_MALLOC_OPTIONS = {_M_TRIM_THRESHOLD: 2**31 - 1, _M_MMAP_MAX: 0, _M_ARENA_MAX: 1}
+_COMPILERS = 3  # one kernel takes a third of the time
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 
@@ -27,14 +31,19 @@ class Child:
     """Runs `function(send, *arguments)`. What it sends comes out of `messages`."""
 
     def __init__(self, function: Callable[..., None], *arguments: Any) -> None:
-        self.messages, sender = _CONTEXT.Pipe(duplex=False)
+        self.messages, theirs = _CONTEXT.Pipe()
         self._process = _CONTEXT.Process(
-            target=_serve, args=(os.getpid(), sender, function, arguments)
+            target=_serve, args=(os.getpid(), theirs, function, arguments)
         )
         # Until the child has its own handlers, it would answer a signal as if it were the parent.
         with signals_held():
             self._process.start()
-        sender.close()
+        theirs.close()
+
+    def run_again(self, *arguments: Any) -> None:
+        """Call the function with these, once it has returned. `messages` ends if the child has."""
+        with suppress(OSError):
+            self.messages.send(arguments)
 
     def stop(self, grace: float = 0.0) -> int:
         """End the child, if it does not end by itself in time, and give its exit code."""
@@ -47,15 +56,41 @@ class Child:
 
 @cache
 def preload() -> None:
-    """Do once, before any fork, the imports that each scan's process would repeat."""
+    """Import, and load the kernels, before any fork, so that no child has to."""
     gc.disable()  # imports make little garbage, and looking for it takes a fifth of their time
     try:
         import_module("bids_mrfseg.workflow.worker")
-        # numba puts off half of its imports until the first kernel is loaded.
-        import_module("numba.core.registry").cpu_target.target_context.refresh()
+        import_module("bids_mrfseg.compiling").load_kernels()
     finally:
         gc.freeze()  # or the children's collections would copy every shared page
         gc.enable()
+
+
+def compile_in_parallel(cpus: int) -> None:
+    """Compile what is not on disk, in children that take the compiler's memory with them."""
+    from bids_mrfseg.compiling import load_kernels, need_kernels, say_compiling
+
+    if not load_kernels():
+        return
+    say_compiling()
+    with ExitStack() as stack:
+        for result in [stack.enter_context(aside(_compile)) for _ in range(min(cpus, _COMPILERS))]:
+            result()
+    need_kernels()
+
+
+def _compile() -> None:
+    preload()
+    gc.disable()
+    with suppress(OSError):  # the parent then meets the same, and says so
+        import_module("bids_mrfseg.compiling").compile_kernels()
+
+
+def keep_freed_memory() -> None:
+    """Have glibc reuse large blocks. New ones from the system cost more than most work on them."""
+    if platform.libc_ver()[0] == "glibc":
+        for option, value in _MALLOC_OPTIONS.items():
+            ctypes.CDLL(None).mallopt(option, value)
 
 
 @contextmanager
@@ -95,7 +130,7 @@ def _answer(send: Callable[[Any], None], function: Callable[..., Any], *argument
         send(error)
 
 
-def _serve(parent: int, sender: Connection, function: Callable[..., None], arguments: Any) -> None:
+def _serve(parent: int, pipe: Connection, function: Callable[..., None], arguments: Any) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches us all, and the parent clears up
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
@@ -108,9 +143,14 @@ def _serve(parent: int, sender: Connection, function: Callable[..., None], argum
 
     def send(message: Any) -> None:
         with one_at_a_time:
-            sender.send(message)
+            pipe.send(message)
 
-    function(send, *arguments)
+    while True:
+        function(send, *arguments)
+        try:
+            arguments = pipe.recv()
+        except EOFError:
+            return
 
 
 def _follow(parent: int) -> None:

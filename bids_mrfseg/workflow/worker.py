@@ -11,20 +11,23 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from bids_mrfseg.errors import MrfsegError
-from bids_mrfseg.kernels import set_thread_count
 from bids_mrfseg.measures.verdict import verdict_of
 from bids_mrfseg.pipeline import lifecycle
 from bids_mrfseg.pipeline.additions import complete
 from bids_mrfseg.pipeline.job import Job
 from bids_mrfseg.pipeline.lifecycle import Failure, Outcome
 from bids_mrfseg.pipeline.report import rebuild_report
+from bids_mrfseg.threads import set_thread_count
 from bids_mrfseg.workflow.graph import init_mrfseg_wf, work_folder
+from bids_mrfseg.workflow.nodes import results_in_memory
+from bids_mrfseg.workflow.processes import keep_freed_memory
 
 Send = Callable[[Any], None]
 
 
 def segment_scan(send: Send, job: Job, threads: int, work_dir: Path) -> None:
     _forward_logs(send)
+    keep_freed_memory()
     try:
         with lifecycle.locked(job):
             # Checked again, since another run may have done the scan while this one waited.
@@ -70,7 +73,8 @@ def _run_workflow(send: Send, job: Job, threads: int, work_dir: Path) -> Outcome
         _print_to(job.outputs.log)
         job = lifecycle.begin(job)
         workflow = init_mrfseg_wf([job], work_dir, threads)
-        workflow.run(plugin="Linear", plugin_args={"status_callback": on_status})
+        with results_in_memory():
+            workflow.run(plugin="Linear", plugin_args={"status_callback": on_status})
     except Exception as error:
         failure = failure or lifecycle.failure_from(error, job, stage)
     outcome = lifecycle.conclude(job, failure or Failure(f"{job.outputs.record} is gone.", stage))

@@ -4,8 +4,9 @@ import pytest
 from nitransforms.manip import load
 
 from bids_mrfseg.errors import InputOutputError
+from bids_mrfseg.images.interpolation import at_points
 from bids_mrfseg.registration.atlas import Atlas, load_atlas
-from bids_mrfseg.registration.resampling import sample_template, to_template
+from bids_mrfseg.registration.resampling import places_in_atlas, to_template
 from bids_mrfseg.registration.transforms import write_transforms
 from bids_mrfseg.tissue import Tissue
 
@@ -16,7 +17,9 @@ def coordinates(shape, affine):
 
 
 def test_the_atlas_lands_on_the_tissues(child, child_brain):
-    (wm,) = sample_template([load_atlas().wm], child_brain.registration, child.t1w, child.mask)
+    wm = at_points(
+        load_atlas().wm, places_in_atlas(child_brain.registration, child.t1w, child.mask)
+    )
     assert np.mean((wm > 127) == (child.labels[child.mask] == Tissue.WM)) > 0.92
 
 
@@ -44,7 +47,7 @@ def test_nitransforms_agrees_in_both_directions(child, child_brain, tmp_path):
     assert np.linalg.norm(ours.T - theirs, axis=1).max() < 0.1
 
     tissue = np.isin(child.labels, (Tissue.GM, Tissue.WM))
-    ours = sample_template(in_atlas, registration, t1w, tissue)[:, ::50]
+    ours = at_points(in_atlas, places_in_atlas(registration, t1w, tissue))[:, ::50]
     theirs = load(backward, fmt="h5").map(in_scan[:, tissue].T[::50])
     assert np.linalg.norm(ours.T - theirs, axis=1).max() < 0.1
 

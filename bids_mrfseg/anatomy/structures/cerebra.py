@@ -1,6 +1,6 @@
 """CerebrA's structures and cortical parcels, on a scan."""
 
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from bids_mrfseg.images.interpolation import nearest_values
 from bids_mrfseg.registration.atlas import Atlas, load_atlas
 from bids_mrfseg.registration.register import Registration
 from bids_mrfseg.registration.resampling import places_in_atlas
+from bids_mrfseg.threads import together
 from bids_mrfseg.tissue import Region, Tissue
 from bids_mrfseg.volume import Volume, bounding_box
 
@@ -36,10 +37,12 @@ def label_structures(
     def sided(part: Part) -> np.ndarray:
         return np.where(is_right, np.int16(part.right), np.int16(part.left))
 
-    labels = label_deep(places, is_right)
+    labels, nearest = together(
+        partial(label_deep, places, is_right), partial(nearest_values, load_atlas().cerebra, places)
+    )
     gm, wm, csf = (labels[tissue.row] for tissue in Tissue)
     cerebrum = region == Region.CEREBRUM
-    parcels = _numbers(names.PARCELS)[nearest_values(load_atlas().cerebra, places), 1 * is_right]
+    parcels = _numbers(names.PARCELS).take(nearest * np.int16(2) + is_right)
     by_ventricle = (csf > 0) & (parcels == 0) & (fractions[Tissue.GM.row] < 0.5)
     open_to = cerebrum & (gm == 0) & ~by_ventricle & (fractions[Tissue.WM.row] < 1 - _LEAST_GM)
     grown = regrown(parcels, fractions, open_to, mask, t1w.spacing)

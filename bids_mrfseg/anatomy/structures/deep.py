@@ -1,14 +1,16 @@
 """The nuclei and the ventricles. The atlas says which is near, and the tissues where it ends."""
 
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
 from bids_mrfseg.anatomy.structures import names
 from bids_mrfseg.anatomy.structures.names import Part
-from bids_mrfseg.images.filters import crop, dilate, smooth
-from bids_mrfseg.images.interpolation import at_points
+from bids_mrfseg.images.filters import crop, smooth
+from bids_mrfseg.images.morphology import dilate
 from bids_mrfseg.registration.atlas import Atlas, load_atlas
+from bids_mrfseg.registration.resampling import maps_at_places
+from bids_mrfseg.threads import in_pieces
 from bids_mrfseg.volume import Volume, bounding_box
 
 _BLUR_MM = 1.4  # about the warp's error in the deep brain
@@ -33,19 +35,23 @@ _CLEAR_OF_VENTRICLES_MM = 2.0
 
 def label_deep(places: np.ndarray, is_right: np.ndarray) -> np.ndarray:
     """(3, voxels) labels, or 0, at these (3, voxels) places of the atlas's left half."""
-    chances = _chances()
-    within = places - (chances.affine[:3, 3] - Atlas.affine[:3, 3]).astype(np.float32)[:, None]
-    shape = np.array(chances.data.shape[1:])[:, None]
-    near = np.flatnonzero(((within >= 0) & (within <= shape - 1)).all(axis=0))
-    seen = at_points(chances.data, within[:, near])
-    numbers = np.array([(part.left, part.right) for part in _CLAIMS] + [(0, 0)] * len(_RIVALS))
+    near, seen = maps_at_places(_chances(), places)
+    numbers = [(part.left, part.right) for part in _CLAIMS] + [(0, 0)] * len(_RIVALS)
     labels = np.zeros(places.shape, np.int16)
     for row, weights in zip(labels, np.array([*_CLAIMS.values(), *_RIVALS], "f4").T, strict=True):
-        takers = np.flatnonzero(weights)
-        claims = seen[takers] * weights[takers, None]
-        best = takers[claims.argmax(axis=0)]
-        row[near] = numbers[best, is_right[near].astype(int)] * (claims.max(axis=0) >= 1)
+        taker = in_pieces(partial(_strongest, weights), seen, axis=-1)
+        row[near] = np.array(numbers)[taker, is_right[near].view(np.uint8)]
     return labels
+
+
+def _strongest(weights: np.ndarray, chances: np.ndarray) -> np.ndarray:
+    """The part with the strongest claim, or -1, the last rival, if none has a claim of 1."""
+    takers = np.flatnonzero(weights)
+    claims = chances[takers] * weights[takers, None]
+    best, strongest = claims.max(axis=0, initial=1), np.full(chances.shape[1], -1, np.int8)
+    for taker, claim in zip(takers[::-1], claims[::-1], strict=True):
+        strongest[claim >= best] = taker
+    return strongest
 
 
 @cache

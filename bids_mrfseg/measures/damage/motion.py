@@ -1,11 +1,12 @@
 """The two marks that motion leaves: ripples in tissue that should be even, and blur."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from bids_mrfseg.flags import Flag
-from bids_mrfseg.images.filters import erode, smooth
+from bids_mrfseg.images.filters import smooth
+from bids_mrfseg.images.morphology import erode
 from bids_mrfseg.model.intensity.denoising import noise_level
 from bids_mrfseg.model.intensity.resolution import measure_blur
 from bids_mrfseg.tissue import Tissue
@@ -26,10 +27,11 @@ def deep_white(is_wm: np.ndarray, spacing: tuple[float, float, float]) -> np.nda
 
 
 def measure_motion(
-    corrected: Volume, labels: np.ndarray, core: np.ndarray
+    corrected: Volume, labels: np.ndarray, core: np.ndarray, variances: Sequence[float] = ()
 ) -> dict[str, float | None]:
-    image, brain = corrected.data, labels > 0
-    variance = measure_blur(image * brain, brain, corrected.spacing).max()
+    """`variances` is the blur along each axis, if the fit has measured it."""
+    brain = labels > 0
+    variance = max(variances or measure_blur(corrected.data * brain, brain, corrected.spacing))
     blur = round(float(_TO_FULL_WIDTH * np.sqrt(max(variance, 0))), 2)
     return {"motion": _ripple(corrected, labels == Tissue.GM.value, core), "blur": blur}
 

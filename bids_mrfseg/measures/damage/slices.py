@@ -6,7 +6,8 @@ import numpy as np
 from scipy import ndimage
 
 from bids_mrfseg.flags import Flag
-from bids_mrfseg.images.filters import dilate, erode, smooth
+from bids_mrfseg.images.filters import smooth
+from bids_mrfseg.images.morphology import dilate, erode
 from bids_mrfseg.volume import Volume
 
 _PLANES = ("sagittal", "coronal", "axial")

@@ -7,7 +7,8 @@ from functools import cache
 
 import numpy as np
 
-from bids_mrfseg.images.filters import crop, dilate
+from bids_mrfseg.images.filters import crop
+from bids_mrfseg.images.morphology import dilate
 from bids_mrfseg.measures.damage.enhancement import check_enhancement
 from bids_mrfseg.measures.damage.ghosts import check_ghosts
 from bids_mrfseg.measures.damage.motion import check_motion, deep_white, measure_motion
@@ -17,7 +18,7 @@ from bids_mrfseg.measures.quality import Quality
 from bids_mrfseg.model.problem import Fit
 from bids_mrfseg.registration.atlas import load_atlas
 from bids_mrfseg.registration.register import Registration
-from bids_mrfseg.registration.resampling import template_on_grid
+from bids_mrfseg.registration.resampling import masks_on_grid
 from bids_mrfseg.tissue import Tissue
 from bids_mrfseg.volume import Volume, bounding_box
 
@@ -36,7 +37,7 @@ def survey_damage(
 ) -> Quality:
     box = bounding_box(fit.labels > 0, margin=3)
     scan, labels = crop(t1w, box), fit.labels[box]
-    zones = template_on_grid(_zones(), registration, scan, outside=0) > 0.5
+    zones = masks_on_grid(_zones(), registration, scan)
     if lesion is not None:
         zones &= ~lesion[box]
     corrected = Volume(scan.data / fit.bias[box], scan.affine)
@@ -50,7 +51,7 @@ def survey_damage(
         or check_blanks(scan, zones[_WHITE])
         or check_slices(corrected, *(zones[[_BRAIN, _WHITE]] & ~zones[_FISSURE]))
     )
-    measures = measure_motion(corrected, labels, core)
+    measures = measure_motion(corrected, labels, core, fit.summary["Blur"])
     if not flags:
         whole_core = np.zeros(t1w.data.shape, bool)
         whole_core[box] = core

@@ -5,18 +5,21 @@ linearly in a voxel. So the M-step is one Gauss-Newton step in place of a closed
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import product
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
-from bids_mrfseg.kernels import kernel, over_ranges
+from bids_mrfseg.kernels import Floats1, Floats2, Indices1, kernel
 from bids_mrfseg.model.intensity.mixture import Mixture
 from bids_mrfseg.model.mrf.lattice import Lattice
 from bids_mrfseg.model.sweep.kernel import Sites
 from bids_mrfseg.model.sweep.vectors import exp32
+from bids_mrfseg.threads import over_ranges
 
 _LOG_LIMIT = np.float32(3)
+_SITES_IN_A_PIECE, _ROWS_IN_A_PIECE = 1 << 16, 1 << 12
 # Precision of a prior on each coefficient: nothing beside a brain, but it holds a sliver still.
 _RIDGE = 100.0
 _FINEST_MM = 18.0  # for each order of the finer terms; no coil varies faster
@@ -45,6 +48,7 @@ class BiasField:
     order: int  # terms of a higher degree are the finer ones
     per_slice: bool
     design: np.ndarray  # (sample, terms)
+    term_means: np.ndarray  # over the sample
     sample: Places
     coefficients: np.ndarray  # (channels, slices or 1, terms)
 
@@ -56,7 +60,9 @@ class BiasField:
         for channel, (source, target) in enumerate(zip(raw, corrected, strict=True)):
             table = self._line_table(channel).reshape(-1, self.polynomials[2].shape[1])
             arrays = (table, self.polynomials[2], places.lines, places.steps, source, target)
-            over_ranges(lambda start, stop, a=arrays: _divide(start, stop, *a), len(source))  # type: ignore[misc]
+            over_ranges(
+                partial(_divide, *arrays), len(source), len(source) // _SITES_IN_A_PIECE + 1
+            )
 
     def refit(self, sample: Sites, mixture: Mixture, shares: np.ndarray) -> "BiasField":
         coefficients = self.coefficients.copy()
@@ -68,17 +74,15 @@ class BiasField:
                 part = slice(
                     ends[index - 1] if index else 0, ends[index] if self.per_slice else None
                 )
-                used = np.flatnonzero(curvature[part])
-                scaled = self.design[part][used] * np.sqrt(curvature[part][used])[:, None]
-                hessian = (scaled.T @ scaled).astype(float)
-                row[:] = self._best(
-                    hessian, slope[part] @ self.design[part] + hessian @ row, mixture
+                hessian, gradient = _normal_equations(
+                    self.design[part], slope[part], curvature[part]
                 )
+                row[:] = self._best(hessian, gradient + hessian @ row, mixture)
             # The field's mean level belongs to the class means.
             if self.per_slice:
                 rows[:, 0] -= np.einsum("st,st->s", self.design, rows[slices]).mean()
             else:
-                rows[0, 0] -= self.design.mean(axis=0) @ rows[0]
+                rows[0, 0] -= self.term_means @ rows[0]
         return replace(self, coefficients=coefficients)
 
     def _best(self, hessian: np.ndarray, moments: np.ndarray, mixture: Mixture) -> np.ndarray:
@@ -154,7 +158,36 @@ def flat_field(
     for polynomial, degree, coordinate in zip(polynomials, terms.T, coordinates, strict=True):
         design *= polynomial[:, degree][coordinate]
     coefficients = np.zeros((channels, lengths[0] if per_slice else 1, len(terms)))
-    return BiasField(axes, polynomials, terms, order, per_slice, design, sample, coefficients)
+    return BiasField(
+        axes,
+        polynomials,
+        terms,
+        order,
+        per_slice,
+        design,
+        design.mean(axis=0),
+        sample,
+        coefficients,
+    )
+
+
+def _normal_equations(
+    design: np.ndarray, slope: np.ndarray, curvature: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    used = np.flatnonzero((curvature != 0) | (slope != 0))
+
+    def sums(start: int, stop: int) -> np.ndarray:
+        rows = design.take(used[start:stop], axis=0)
+        gradient = slope[used[start:stop]] @ rows
+        rows *= np.sqrt(curvature[used[start:stop]])[:, None]
+        return np.vstack([rows.T @ rows, gradient])
+
+    terms = design.shape[1]
+    total = sum(
+        over_ranges(sums, len(used), len(used) // _ROWS_IN_A_PIECE + 1),
+        np.zeros((terms + 1, terms)),
+    )
+    return total[:-1], total[-1]
 
 
 def _derivatives(
@@ -180,14 +213,14 @@ def _derivatives(
 
 @kernel
 def _divide(
+    table: Floats2,
+    polynomials: Floats2,
+    lines: Indices1,
+    steps: Indices1,
+    raw: Floats1,
+    corrected: Floats1,
     start: int,
     stop: int,
-    table: np.ndarray,
-    polynomials: np.ndarray,
-    lines: np.ndarray,
-    steps: np.ndarray,
-    raw: np.ndarray,
-    corrected: np.ndarray,
 ) -> None:
     lines, steps, raw, corrected = lines[start:], steps[start:], raw[start:], corrected[start:]
     for i in range(stop - start):

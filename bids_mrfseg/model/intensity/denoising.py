@@ -8,8 +8,9 @@ from itertools import product
 
 import numpy as np
 
-from bids_mrfseg.kernels import kernel, over_ranges
+from bids_mrfseg.kernels import Floats2, Longs1, aligned, kernel
 from bids_mrfseg.model.sweep.vectors import exp32
+from bids_mrfseg.threads import over_ranges
 
 # Lengths are in units of the voxel's shortest side.
 _BLUR = 0.55
@@ -43,7 +44,7 @@ def denoise(
     flat = [array.reshape(len(images), -1) for array in (images, guide, result)]
 
     def filter_lines(a: int, b: int) -> None:
-        _filter_lines(starts[a:b], stops[a:b], offsets, strides, *flat)
+        _filter_lines(starts[a:b], stops[a:b], offsets, strides, *flat, aligned((2, strides[1])))
 
     over_ranges(filter_lines, len(starts))
     return result, noise
@@ -81,18 +82,19 @@ def noise_level(image: np.ndarray, known: np.ndarray, spacing: tuple[float, floa
 
 @kernel
 def _filter_lines(
-    starts: np.ndarray,
-    stops: np.ndarray,
-    offsets: np.ndarray,
-    strides: np.ndarray,
-    images: np.ndarray,
-    guide: np.ndarray,
-    result: np.ndarray,
+    starts: Longs1,
+    stops: Longs1,
+    offsets: Longs1,
+    strides: Longs1,
+    images: Floats2,
+    guide: Floats2,
+    result: Floats2,
+    work: Floats2,
 ) -> None:
     # Unsigned indices need no test for negative ones, which would stop the loops vectorising.
     x, y, z = np.uint64(strides[0]), np.uint64(strides[1]), np.uint64(strides[2])
     zero = np.float32(0)
-    weight, total = np.empty(y, np.float32), np.empty(y, np.float32)
+    weight, total = work[0], work[1]
     for line in range(len(starts)):
         here, size = np.uint64(starts[line]), np.uint64(stops[line] - starts[line])
         for i in range(size):

@@ -10,6 +10,7 @@ from scipy import fft
 
 from bids_mrfseg.images.filters import coarsen, distance_to, smooth
 from bids_mrfseg.images.interpolation import regrid
+from bids_mrfseg.threads import in_pieces, thread_count
 from bids_mrfseg.volume import Volume
 
 Spacing = tuple[float, float, float]
@@ -36,7 +37,10 @@ def measure_blur(image: np.ndarray, known: np.ndarray, spacing: Spacing) -> np.n
     """
     contrast = _tapered_contrast(image, known, spacing)
     shape = [fft.next_fast_len(size, real=True) for size in image.shape]
-    spectrum, axes = fft.rfftn(contrast, shape), _frequencies(shape, spacing)
+    spectrum, axes = (
+        fft.rfftn(contrast, shape, workers=thread_count()),
+        _frequencies(shape, spacing),
+    )
     index = np.ix_(*(np.flatnonzero(np.abs(axis) < _BAND[1]) for axis in axes))
     axes = [axis[chosen] for axis, chosen in zip(axes, index, strict=True)]
     radius = np.sqrt(sum(axis**2 for axis in axes))
@@ -61,13 +65,15 @@ def to_common_resolution(
     # The brain is continued outwards, or its edge would be blurred with the zeros beyond.
     filled = np.where(known, image, near / (weight + np.float32(1e-6)))
     shape = [fft.next_fast_len(size, real=True) for size in image.shape]
-    spectrum = fft.rfftn(filled, shape)
+    spectrum = fft.rfftn(filled, shape, workers=thread_count())
     added = np.maximum(_COMMON_BLUR - blur, -_MOST_SHARPENING)
     for number, axis in enumerate(np.ix_(*_frequencies(shape, spacing))):
         reach = np.inf if added[number] > 0 else _BAND[1]
         squares = np.minimum(axis**2, reach**2)
         spectrum *= np.exp(-2 * np.pi**2 * added[number] * squares).astype(np.float32)
-    return fft.irfftn(spectrum, shape)[tuple(map(slice, image.shape))]
+    return fft.irfftn(spectrum, shape, overwrite_x=True, workers=thread_count())[
+        tuple(map(slice, image.shape))
+    ]
 
 
 def _tapered_contrast(image: np.ndarray, known: np.ndarray, spacing: Spacing) -> np.ndarray:
@@ -80,7 +86,13 @@ def _tapered_contrast(image: np.ndarray, known: np.ndarray, spacing: Spacing) ->
     taper = smooth(np.interp(depth, _TAPER_MM, (0, 1)), _WORKING_MM / sides)
     coarse = Volume(np.stack([weight / (near + np.float32(1e-6)), taper]), total.affine)
     gain, taper = regrid(coarse, affine, image.shape)
-    return (np.minimum(image * gain, np.float32(1.8)) - 1) * taper * known
+
+    def contrast(
+        image: np.ndarray, gain: np.ndarray, taper: np.ndarray, known: np.ndarray
+    ) -> np.ndarray:
+        return (np.minimum(image * gain, np.float32(1.8)) - 1) * taper * known
+
+    return in_pieces(contrast, image, gain, taper, known)
 
 
 def _frequencies(shape: list[int], spacing: Spacing) -> list[np.ndarray]:

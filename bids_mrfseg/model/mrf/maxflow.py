@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bids_mrfseg.kernels import inline, kernel
+from bids_mrfseg.kernels import Bools1, Floats1, Floats2, Ints2, Longs1, Signs1, inline, kernel
 
 _FREE, _SOURCE, _SINK = 0, 1, -1
 # A node's parent is the direction that leads to it, or one of these.
@@ -58,14 +58,14 @@ def minimum_cut(
 
 @kernel
 def _maximum_flow(
-    excess: np.ndarray,
-    neighbours: np.ndarray,
-    residual: np.ndarray,
-    opposite: np.ndarray,
-    tree: np.ndarray,
-    parent: np.ndarray,
-    work: np.ndarray,
-    queued: np.ndarray,
+    excess: Floats1,
+    neighbours: Ints2,
+    residual: Floats2,
+    opposite: Longs1,
+    tree: Signs1,
+    parent: Signs1,
+    work: Ints2,
+    queued: Bools1,
 ) -> None:
     """Saturate the graph. `excess` is the capacity left from the source, or to the sink if < 0."""
     count, directions = neighbours.shape

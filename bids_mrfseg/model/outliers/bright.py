@@ -5,8 +5,8 @@ They outshine WM, or are as bright but are islands: true WM is all of one piece.
 
 import numpy as np
 
-from bids_mrfseg.images.filters import dilate
 from bids_mrfseg.images.flooding import water_level
+from bids_mrfseg.images.morphology import dilate
 from bids_mrfseg.model.outliers.scene import Scene
 
 # In whiteness, where GM is 0 and WM is 1.

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bids_mrfseg.model.mrf.lattice import MARGIN, Lattice
+from bids_mrfseg.threads import in_pieces
 
 _REACH_MM = 1.0
 
@@ -37,19 +38,23 @@ class Extremes:
 
 def find_extremes(values: np.ndarray, lattice: Lattice) -> Extremes:
     """Look one reach along each axis, between the voxels if need be, whatever their size."""
-    image, places = lattice.in_box(values), lattice.places
-    darkest, brightest = values.copy(), values.copy()
-    for side, stride in zip(lattice.spacing, image.strides, strict=True):
-        step = min(max(round(_REACH_MM / side), 1), MARGIN)
-        offset, part = step * stride // image.itemsize, np.float32(_REACH_MM / (step * side))
-        ahead, behind = image.ravel().take(places + offset), image.ravel().take(places - offset)
-        # The parabola through the three voxels.
-        rise = np.abs(ahead - behind) * (part / 2)
-        middle = values + (ahead + behind - 2 * values) * (part**2 / 2)
-        np.minimum(darkest, (middle - rise) * (np.minimum(ahead, behind) > 0), out=darkest)
-        np.maximum(brightest, middle + rise, out=brightest)
-    own = np.maximum(values, np.float32(1e-6))
-    return Extremes(darkest / own, brightest / own)
+    image = lattice.in_box(values)
+
+    def extremes(values: np.ndarray, places: np.ndarray) -> np.ndarray:
+        found = np.stack([values, values])
+        darkest, brightest = found
+        for side, stride in zip(lattice.spacing, image.strides, strict=True):
+            step = min(max(round(_REACH_MM / side), 1), MARGIN)
+            offset, part = step * stride // image.itemsize, np.float32(_REACH_MM / (step * side))
+            ahead, behind = image.ravel().take(places + offset), image.ravel().take(places - offset)
+            # The parabola through the three voxels.
+            rise = np.abs(ahead - behind) * (part / 2)
+            middle = values + (ahead + behind - 2 * values) * (part**2 / 2)
+            np.minimum(darkest, (middle - rise) * (np.minimum(ahead, behind) > 0), out=darkest)
+            np.maximum(brightest, middle + rise, out=brightest)
+        return found / np.maximum(values, np.float32(1e-6))
+
+    return Extremes(*in_pieces(extremes, values, lattice.places, axis=-1))
 
 
 def classes_spanning(darkest: np.ndarray, brightest: np.ndarray, means: np.ndarray) -> np.ndarray:

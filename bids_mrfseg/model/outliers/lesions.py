@@ -8,11 +8,12 @@ is flooded, and drains wherever GM may be. In a FLAIR a lesion is brighter than 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
-from bids_mrfseg.images.filters import connected_to, dilate, smooth
+from bids_mrfseg.images.filters import smooth
 from bids_mrfseg.images.flooding import water_level
+from bids_mrfseg.images.morphology import connected_to, dilate, number_pieces
 from bids_mrfseg.model.outliers.scene import Contrast, Level, Scene
+from bids_mrfseg.volume import unpack
 
 # Depths are in whiteness: 1 is from WM down to GM.
 _CORE_DEPTH, _EDGE_DEPTH = 0.5, 0.3
@@ -89,13 +90,13 @@ def _fluid_spaces(scene: Scene) -> np.ndarray:
 
 def _without_sulci(mask: np.ndarray, cortex: np.ndarray) -> np.ndarray:
     """The floor of a sulcus that is deeper than the atlas's borders on much cortex."""
-    pieces, count = ndimage.label(mask)
-    places, faces, on_cortex = np.flatnonzero(mask), np.zeros(count + 1), np.zeros(count + 1)
-    own = pieces.ravel()[places]
-    for step in (sign * stride for stride in mask.strides for sign in (-1, 1)):
-        faces += np.bincount(own, ~mask.ravel()[places + step], count + 1)
-        on_cortex += np.bincount(own, cortex.ravel()[places + step], count + 1)
-    return (on_cortex < _MOST_ON_CORTEX * faces)[pieces]
+    places, pieces = np.flatnonzero(mask), number_pieces(mask)
+    around = places + np.array([*mask.strides, *np.negative(mask.strides)])[:, None]
+    faces, on_cortex = (
+        np.bincount(pieces, beside.sum(axis=0))
+        for beside in (~mask.ravel()[around], cortex.ravel()[around])
+    )
+    return unpack((on_cortex < _MOST_ON_CORTEX * faces)[pieces], mask)
 
 
 def _bright_in_flair(scene: Scene, flair: Contrast) -> np.ndarray:

@@ -5,13 +5,12 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from bids_mrfseg.model.inference import observe
+from bids_mrfseg.model.inference import posterior_alone
 from bids_mrfseg.model.intensity.mixture import Mixture, NearestMean, from_shares
 from bids_mrfseg.model.intensity.variational import VariationalMixture
 from bids_mrfseg.model.loop import Estimate, fit_sample
 from bids_mrfseg.model.mrf.field import no_field
 from bids_mrfseg.model.spec import Model
-from bids_mrfseg.model.sweep.kernel import blank_state
 from bids_mrfseg.model.voxels import Voxels
 
 _NON_BRAIN_REACH_MM = 2.0
@@ -72,9 +71,7 @@ def with_non_brain(voxels: Voxels, estimate: Estimate) -> tuple[Voxels, Estimate
 def _split_classes(voxels: Voxels, start: Estimate, components: int) -> Mixture:
     """Share each class's voxels among several Gaussians, from the darkest to the brightest."""
     sites, classes = voxels.sample.sites, len(start.field.unary)
-    posterior = observe(
-        voxels.sample, start.mixture, start.field, blank_state(0, classes)
-    ).posterior
+    posterior = posterior_alone(voxels.sample, start.mixture, start.field)
     order = np.argsort(sites.values[0], kind="stable")
     rank = np.empty_like(posterior)
     rank[:, order] = np.cumsum(posterior[:, order], axis=1, dtype=float)
@@ -93,7 +90,7 @@ def _pruned_start(
     whose a component is, and left free one tissue's components would take over another's voxels.
     """
     few, classes = _thinned(voxels), len(plain.field.unary)
-    posterior = observe(few.sample, plain.mixture, plain.field, blank_state(0, classes)).posterior
+    posterior = posterior_alone(few.sample, plain.mixture, plain.field)
     # Steps of the golden ratio spread evenly over neighbouring intensities, so they add no bumps.
     chance = np.arange(len(few.sample)) * (np.sqrt(5) - 1) / 2 % 1
     drawn = (chance >= np.cumsum(posterior, axis=0)[:-1]).sum(axis=0)

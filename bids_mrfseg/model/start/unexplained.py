@@ -11,6 +11,7 @@ from bids_mrfseg.model.outliers.scene import Contrast, Scene, level_contrast
 from bids_mrfseg.model.problem import Priors, Problem
 from bids_mrfseg.model.spec import Model
 from bids_mrfseg.model.voxels import Voxels
+from bids_mrfseg.threads import together
 from bids_mrfseg.tissue import Tissue
 
 _GM, _WM, _CSF = (tissue.row for tissue in Tissue)
@@ -52,11 +53,14 @@ def find_unexplained(problem: Problem, model: Model, voxels: Voxels, pure: Mixtu
         image = problem.lesion_contrasts.get(name)
         return None if image is None else level_contrast(scene, lattice.in_box(lattice.take(image)))
 
-    if model.wm_lesions:
-        found = find_lesions(scene, contrast("FLAIR"), contrast("T2w"))
+    found, outshining = together(
+        lambda: model.wm_lesions and find_lesions(scene, contrast("FLAIR"), contrast("T2w")),
+        lambda: find_bright(scene) if model.bright_outliers else None,
+    )
+    if found:
         lesions, shade = (array.ravel().take(lattice.places) for array in (found.mask, found.shade))
-    if model.bright_outliers:
-        bright = find_bright(scene).ravel().take(lattice.places) & ~lesions
+    if outshining is not None:
+        bright = outshining.ravel().take(lattice.places) & ~lesions
     return Unexplained(lesions, shade, bright)
 
 

@@ -8,35 +8,47 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bids_mrfseg.kernels import inline, kernel
-from bids_mrfseg.model.sweep.vectors import add, combine, exp32, fill, log32
+from bids_mrfseg.kernels import (
+    Bools1,
+    Doubles2,
+    Doubles3,
+    Floats1,
+    Floats2,
+    Floats3,
+    Indices2,
+    Longs1,
+    aligned,
+    inline,
+    kernel,
+)
+from bids_mrfseg.model.sweep.vectors import add, exp32, fill, log32
 
 OBSERVE, MEAN_FIELD, ICM, GIBBS = range(4)
 
-_BLOCK = 512
+_BLOCK = 256
 _ZERO, _HALF, _ONE = np.float32(0), np.float32(0.5), np.float32(1)
 
 
 class Sites(NamedTuple):
-    """What is known of each site. An array marked optional may be empty. All are float32."""
+    """What is known of each site. An array marked optional may be empty."""
 
-    values: np.ndarray  # (channels, sites), bias-corrected
-    complete: np.ndarray  # 1 where every channel has data, 0 where the T1w decides alone
-    trusted: np.ndarray  # optional: the weight in the M-step
-    log_prior: np.ndarray  # optional: (classes, sites)
-    neighbours: np.ndarray  # (sites, directions) uint32 rows of the state
-    edges: np.ndarray  # optional: (sites, directions)
-    shifts: np.ndarray = np.empty((0, 0), np.float32)  # optional: (classes, sites) of the T1w means
+    values: Floats2  # (channels, sites), bias-corrected
+    complete: Floats1  # 1 where every channel has data, 0 where the T1w decides alone
+    trusted: Floats1  # optional: the weight in the M-step
+    log_prior: Floats2  # optional: (classes, sites)
+    neighbours: Indices2  # (sites, directions) rows of the state
+    edges: Floats2  # optional: (sites, directions)
+    shifts: Floats2 = np.empty((0, 0), np.float32)  # optional: (classes, sites) of the T1w means
 
 
 class Densities(NamedTuple):
     """A mixture's components."""
 
-    means: np.ndarray  # (components, channels)
-    whitening: np.ndarray  # (components, channels, channels): the inverse Cholesky factors
-    constants: np.ndarray  # (components, 3) logs: weight and T1w, other channels, weight alone
-    membership: np.ndarray  # (components, classes): each row sums to 1
-    rayleigh: np.ndarray  # (components,) bool
+    means: Floats2  # (components, channels)
+    whitening: Floats3  # (components, channels, channels): the inverse Cholesky factors
+    constants: Floats2  # (components, 3) logs: weight and T1w, other channels, weight alone
+    membership: Floats2  # (components, classes): each row sums to 1
+    rayleigh: Bools1  # (components,)
     degrees_of_freedom: np.float32  # 0 for Gaussians
     sharpness: np.float32  # 1 for posteriors; a large one gives all to the likeliest component
 
@@ -44,17 +56,25 @@ class Densities(NamedTuple):
 class Potentials(NamedTuple):
     """An MRF. A class's log prior is `unary + coupling @ counts`, summed over the groups."""
 
-    unary: np.ndarray  # (classes,)
-    coupling: np.ndarray  # (groups, classes, classes)
-    group_ends: np.ndarray  # (groups,) int64: where each group of directions stops
-    weights: np.ndarray  # (directions,)
+    unary: Floats1  # (classes,)
+    coupling: Floats3  # (groups, classes, classes)
+    group_ends: Longs1  # (groups,): where each group of directions stops
+    weights: Floats1  # (directions,)
+
+
+class Findings(NamedTuple):
+    """What OBSERVE fills in. All begin as zeros; one marked optional may be empty."""
+
+    posterior: Floats2  # (classes, sites)
+    shares: Floats2  # optional: (components, sites)
+    evidence: Floats1  # optional: the log density, given the neighbours
 
 
 class Sums(NamedTuple):
-    """Sufficient statistics of each component, in float64."""
+    """Sufficient statistics of each component."""
 
-    t1w: np.ndarray  # (components, 4): the count, then the weighted sums of 1, y and y²
-    joint: np.ndarray  # (components, channels + 1, channels + 1): of (1, y)(1, y)ᵀ where complete
+    t1w: Doubles2  # (components, 4): the count, then the weighted sums of 1, y and y²
+    joint: Doubles3  # (components, channels + 1, channels + 1): of (1, y)(1, y)ᵀ where complete
 
     @property
     def counts(self) -> np.ndarray:
@@ -67,62 +87,39 @@ def blank_state(sites: int, classes: int) -> np.ndarray:
     return np.zeros((sites + 1, -(-classes // 3) * 3), np.float32)
 
 
-@inline
-def _gather(
-    shares: np.ndarray,
-    width: np.uint64,
-    neighbours: np.ndarray,
-    i: int,
-    begin: np.uint64,
-    end: np.uint64,
-    weights: np.ndarray,
-    edges: np.ndarray | None,
-) -> tuple[np.float32, np.float32, np.float32]:
-    a = b = c = _ZERO
-    for d in range(begin, end):
-        weight = weights[d] if edges is None else weights[d] * edges[i, d]
-        at = np.uint64(neighbours[i, d]) * width
-        a += weight * shares[at]
-        b += weight * shares[at + np.uint64(1)]
-        c += weight * shares[at + np.uint64(2)]
-    return a, b, c
+def work_rows(mixture: Densities, mrf: Potentials, state: np.ndarray) -> np.ndarray:
+    """The room that one call of `visit` needs."""
+    components, classes = mixture.membership.shape
+    return aligned((len(mrf.group_ends) * state.shape[1] + classes + 3 * components + 2, _BLOCK))
 
 
 @inline
 def _count_block(
     first: int, size: int, sites: Sites, mrf: Potentials, state: np.ndarray, counts: np.ndarray
 ) -> None:
-    """Fill `counts[group, class, :size]` with the weighted shares of the sites' neighbours."""
+    """Fill a row of `counts` for each group and class, with the neighbours' weighted shares."""
     neighbours, edges, weights = sites.neighbours[first:], sites.edges[first:], mrf.weights
-    width = np.uint64(state.shape[1])
-    for three in range(state.shape[1] // 3):
-        shares = state.reshape(-1)[3 * three :]
-        begin = np.uint64(0)
+    width = state.shape[1]
+    for k in range(0, width, 3):
+        shares, begin = state[:, k:], np.uint64(0)
         for group in range(len(mrf.group_ends)):
-            end, k = np.uint64(mrf.group_ends[group]), 3 * three
-            a, b, c = counts[group, k], counts[group, k + 1], counts[group, k + 2]
-            if len(edges):
-                for i in range(size):
-                    a[i], b[i], c[i] = _gather(
-                        shares, width, neighbours, i, begin, end, weights, edges
-                    )
-            elif end - begin == 6 and begin == 0:  # the commonest case, for the compiler to unroll
-                for i in range(size):
-                    a[i], b[i], c[i] = _gather(
-                        shares, width, neighbours, i, np.uint64(0), np.uint64(6), weights, None
-                    )
-            else:
-                for i in range(size):
-                    a[i], b[i], c[i] = _gather(
-                        shares, width, neighbours, i, begin, end, weights, None
-                    )
+            end, row = np.uint64(mrf.group_ends[group]), group * width + k
+            for i in range(size):
+                a = b = c = _ZERO
+                for d in range(begin, end):
+                    weight = weights[d] * edges[i, d] if len(edges) else weights[d]
+                    at = neighbours[i, d]
+                    a += weight * shares[at, 0]
+                    b += weight * shares[at, 1]
+                    c += weight * shares[at, 2]
+                counts[row, i], counts[row + 1, i], counts[row + 2, i] = a, b, c
             begin = end
 
 
 @kernel
-def count_neighbours(sites: Sites, mrf: Potentials, state: np.ndarray, counts: np.ndarray) -> None:
-    """Fill `counts` (groups, classes, sites) for all of the sites."""
-    _count_block(0, counts.shape[2], sites, mrf, state, counts)
+def count_neighbours(sites: Sites, mrf: Potentials, state: Floats2, counts: Floats2) -> None:
+    """Fill `counts` (groups × classes, sites) for all of the sites."""
+    _count_block(0, counts.shape[1], sites, mrf, state, counts)
 
 
 @inline
@@ -156,10 +153,11 @@ def _log_likelihood(
     score: np.ndarray,
     pull: np.ndarray,
     residual: np.ndarray,
+    shifted: np.ndarray,
 ) -> None:
     """Fill `score`, and for Student's t `pull`: how hard each site draws the component's mean."""
     channels, nu = len(sites.values), mixture.degrees_of_freedom
-    complete, shifted = sites.complete[first:], np.empty(size, np.float32)
+    complete = sites.complete[first:]
     for c in range(len(score)):
         t1w = sites.values[0, first:]
         if len(sites.shifts):
@@ -263,74 +261,71 @@ def visit(
     sites: Sites,
     mixture: Densities,
     mrf: Potentials,
-    state: np.ndarray,
+    state: Floats2,
     mode: int,
-    chance: np.ndarray,
-    shares: np.ndarray,
-    evidence: np.ndarray,
+    chance: Floats1,
+    found: Findings,
     sums: Sums,
+    work: Floats2,
 ) -> None:
-    """Classify sites `start` to `stop`, no two of them neighbours, and add them to `sums`.
+    """Classify sites `start` to `stop`, no two of them neighbours.
 
-    OBSERVE leaves the state alone and fills `shares` (components, sites) and `evidence`, the log
-    density of each site given its neighbours. The other modes update the state; GIBBS needs a
-    uniform `chance` for each site.
+    OBSERVE fills `found`, and of `sums` only the counts, of every site. The other modes update the
+    state and add the trusted sites to `sums`; GIBBS needs a uniform `chance` for each site.
     """
     components, classes = mixture.membership.shape
-    counts = np.empty((len(mrf.group_ends), state.shape[1], _BLOCK), np.float32)
-    by_class = np.empty((classes, _BLOCK), np.float32)
-    score = np.empty((components, _BLOCK), np.float32)
-    prior = np.empty((components, _BLOCK), np.float32)
-    pull = np.empty((components, _BLOCK), np.float32)
-    scratch = np.empty((2, _BLOCK), np.float32)
-    top, total = scratch[0], scratch[1]
-    members = np.empty((classes, components), np.float32)
+    top, total, by_class, rest = work[0], work[1], work[2 : 2 + classes], work[2 + classes :]
+    score, prior = rest[:components], rest[components : 2 * components]
+    pull, counts = rest[2 * components : 3 * components], rest[3 * components :]
     for c in range(components):
         fill(pull[c], _ONE, len(top))
-        for k in range(classes):
-            members[k, c] = mixture.membership[c, k]
 
     for first in range(start, stop, _BLOCK):
-        size = min(_BLOCK, stop - first)
+        size, evidence = min(_BLOCK, stop - first), found.evidence[first:]
         _count_block(first, size, sites, mrf, state, counts)
-        _log_likelihood(first, size, sites, mixture, score, pull, top)
+        _log_likelihood(first, size, sites, mixture, score, pull, top, total)
         for k in range(classes):
-            for group in range(len(counts)):
-                combine(
-                    by_class[k],
-                    mrf.unary[k],
-                    group > 0,
-                    mrf.coupling[group, k],
-                    counts[group],
-                    size,
-                )
-            if not len(counts):
-                fill(by_class[k], mrf.unary[k], size)
+            fill(by_class[k], mrf.unary[k], size)
+            for group in range(len(mrf.group_ends)):
+                for j in range(classes):
+                    add(
+                        by_class[k],
+                        mrf.coupling[group, k, j],
+                        counts[group * state.shape[1] + j],
+                        size,
+                    )
             if len(sites.log_prior):
                 add(by_class[k], _ONE, sites.log_prior[k, first:], size)
-        for c in range(components):
-            combine(score[c], _ZERO, True, mixture.membership[c], by_class, size)
-        _normalise(score, mixture.sharpness, top, total, size)
-
-        if mode == OBSERVE:
-            for i in range(size):
-                evidence[np.uint64(first + i)] = top[i] - log32(total[i])
+        # The evidence is the sum of the scores over that of the priors alone.
+        for alone in range(2 if len(evidence) else 1):
+            rows = prior if alone else score
             for c in range(components):
-                combine(
-                    prior[c], mixture.constants[c, 2], False, mixture.membership[c], by_class, size
-                )
+                if alone:
+                    fill(rows[c], mixture.constants[c, 2], size)
+                for k in range(classes):
+                    add(rows[c], mixture.membership[c, k], by_class[k], size)
+            _normalise(rows, _ONE if alone else mixture.sharpness, top, total, size)
+            for i in range(size if len(evidence) else 0):
+                evidence[i] += np.float32(1 - 2 * alone) * (top[i] - log32(total[i]))
+
+        for k in range(classes):
+            posterior = found.posterior[k, first:] if mode == OBSERVE else by_class[k]
+            fill(posterior, _ZERO, size)
+            for c in range(components):
+                add(posterior, mixture.membership[c, k], score[c], size)
+        if mode == OBSERVE:
+            for c in range(components):
+                count = _ZERO
                 for i in range(size):
-                    shares[c, np.uint64(first + i)] = score[c, i]
-            _normalise(prior, _ONE, top, total, size)
+                    count += score[c, i]
+                sums.t1w[c, 0] += count
+                if len(found.shares):
+                    add(found.shares[c, first:], _ONE, score[c], size)
+            continue
+        if mode != MEAN_FIELD:
+            _harden(size, by_class, chance[first:], top, total)
+        own = state[first:]
+        for k in range(classes):
             for i in range(size):
-                evidence[np.uint64(first + i)] -= top[i] - log32(total[i])
-        else:
-            for k in range(classes):
-                combine(by_class[k], _ZERO, False, members[k], score, size)
-            if mode != MEAN_FIELD:
-                _harden(size, by_class, chance[first:], top, total)
-            rows = state[first:]
-            for k in range(classes):
-                for i in range(size):
-                    rows[i, k] = by_class[k, i]
+                own[i, k] = by_class[k, i]
         _accumulate(first, size, sites, score, pull, top, sums)

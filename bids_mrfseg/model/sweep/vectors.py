@@ -44,21 +44,3 @@ def add(row: np.ndarray, factor: np.float32, other: np.ndarray, size: int) -> No
     if factor != 0:
         for i in range(size):
             row[i] += factor * other[i]
-
-
-@inline
-def combine(
-    row: np.ndarray, base: np.float32, keep: bool, factors: np.ndarray, rows: np.ndarray, size: int
-) -> None:
-    """row = (row if keep else base) + factors @ rows."""
-    for k in range(len(factors)):
-        factor = factors[k]
-        if factor != 0 and keep:
-            for i in range(size):
-                row[i] += factor * rows[k, i]
-        elif factor != 0:
-            for i in range(size):
-                row[i] = base + factor * rows[k, i]
-            keep = True
-    if not keep:
-        fill(row, base, size)
