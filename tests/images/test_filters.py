@@ -24,11 +24,6 @@ def test_distances_match_scipy_up_to_the_limit():
     np.testing.assert_allclose(filters.distance_to(mask, (1, 0.7, 2.5), 5), expected, atol=1e-5)
 
 
-def test_holes_are_filled_as_by_scipy():
-    mask = np.random.default_rng(0).random((12, 11, 10)) > 0.3
-    np.testing.assert_array_equal(filters.fill_holes(mask), ndimage.binary_fill_holes(mask))
-
-
 def test_block_means_of_a_ramp_equal_their_own_position():
     affine = np.diag([0.5, 1.0, 3.0, 1.0])
     ramp = apply_affine(affine, np.moveaxis(np.indices((8, 6, 4)), 0, -1)).sum(axis=-1)

@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
+from nibabel.affines import from_matvec
 from scipy import ndimage
 
-from bids_mrfseg.images.interpolation import pull
+from bids_mrfseg.images.interpolation import at_points, at_sums, pull, regrid_mask
+from bids_mrfseg.volume import Volume
 
 
 @pytest.mark.parametrize("shape", [(9, 12, 7), (1, 5, 2), (4, 1, 1)])
@@ -21,3 +23,22 @@ def test_pull_matches_scipy(shape, outside):
         expected[:, np.any(beyond, axis=0)] = outside
     found = pull(sources, matrix, (6, 5, 8), shift, steps, outside=outside)
     np.testing.assert_allclose(found, expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("kind", [bool, np.uint8, np.int8, np.int16, float])
+def test_every_type_is_sampled_as_by_scipy(kind):
+    random = np.random.default_rng(0)
+    source = (random.integers(-128, 128, (7, 8, 9)) * random.integers(0, 2, (7, 8, 9))).astype(kind)
+    first, second = random.uniform(-1, 9, (3, 4)), random.normal(size=(3, 300))
+    points = first[:, :, None] + second[:, None]
+    expected = ndimage.map_coordinates(source.astype(float), points, order=1, mode="nearest")
+    np.testing.assert_allclose(at_points(source, points), expected, atol=1e-3)
+    np.testing.assert_allclose(at_sums(source, first, second), expected, atol=1e-3)
+
+
+@pytest.mark.parametrize("shift", [(0, 0, 0), (2, -3, 1), (-20, 0, 0), (20, 0, 0), (0.2, 1, 1)])
+def test_a_mask_keeps_its_place_on_a_shifted_grid(shift):
+    mask = np.random.default_rng(0).random((7, 8, 9)) > 0.5
+    like = Volume(np.zeros((9, 6, 9)), from_matvec(np.eye(3), shift))
+    expected = ndimage.affine_transform(mask, np.eye(3), np.rint(shift), (9, 6, 9), order=0)
+    np.testing.assert_array_equal(regrid_mask(Volume(mask, np.eye(4)), like), expected)

@@ -17,9 +17,8 @@ def coordinates(shape, affine):
 
 
 def test_the_atlas_lands_on_the_tissues(child, child_brain):
-    wm = at_points(
-        load_atlas().wm, places_in_atlas(child_brain.registration, child.t1w, child.mask)
-    )
+    places = places_in_atlas(child_brain.registration, child.t1w, child.mask)
+    wm = at_points(load_atlas().wm, places)
     assert np.mean((wm > 127) == (child.labels[child.mask] == Tissue.WM)) > 0.92
 
 

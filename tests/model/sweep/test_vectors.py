@@ -1,6 +1,11 @@
+import numba
 import numpy as np
 
-from bids_mrfseg.model.sweep.vectors import exp32, log32
+from bids_mrfseg.model.sweep.vectors import exp32 as inline_exp32
+from bids_mrfseg.model.sweep.vectors import log32 as inline_log32
+
+exp32 = numba.njit(lambda x: inline_exp32(x))
+log32 = numba.njit(lambda x: inline_log32(x))
 
 
 def test_exp_agrees_with_numpy():
