@@ -5,7 +5,6 @@ All is done on a coarse grid of the template, which is symmetric.
 """
 
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from bids_mrfseg.flags import Flag
 from bids_mrfseg.images.filters import blurred, smooth
 from bids_mrfseg.images.interpolation import regrid
 from bids_mrfseg.images.morphology import connected_to, dilate, erode
+from bids_mrfseg.preparing import prepared
 from bids_mrfseg.registration.atlas import Atlas, load_atlas
 from bids_mrfseg.registration.register import Registration
 from bids_mrfseg.registration.resampling import grid_to_scan, scan_on_grid
@@ -102,17 +102,17 @@ def _coarse(array: np.ndarray) -> np.ndarray:
     return regrid(blurred(Volume(array, Atlas.affine), 2.0), grid.affine, grid.shape)
 
 
-@cache
+@prepared
 def _expected() -> np.ndarray:
     return (_coarse(load_atlas().gm) + 2 * _coarse(load_atlas().wm)) / 255
 
 
-@cache
+@prepared
 def _by_ventricles() -> np.ndarray:
     return dilate(_coarse(load_atlas().structure("lateral_ventricle")) > 0.3, _SPACING, 6.0)
 
 
-@cache
+@prepared
 def _may_be_thick() -> np.ndarray:
     nuclei = load_atlas().structure("thalamus", "caudate", "putamen", "hippocampus", "amygdala")
     return dilate((_coarse(nuclei) > 0.5) | template_cerebellum(_SPACING), _SPACING, _SPACING)

@@ -1,13 +1,12 @@
 """What the registered atlas expects at each voxel of a scan."""
 
-from functools import cache
-
 import numpy as np
 
 from bids_mrfseg.images.filters import crop, smooth
 from bids_mrfseg.images.interpolation import at_points
 from bids_mrfseg.images.morphology import dilate
 from bids_mrfseg.model.problem import Priors, Structure
+from bids_mrfseg.preparing import prepared
 from bids_mrfseg.registration.atlas import CEREBRA, load_atlas
 from bids_mrfseg.registration.register import Registration
 from bids_mrfseg.registration.resampling import maps_at_places, places_in_atlas
@@ -59,7 +58,7 @@ def tissue_priors(
     return Priors(tissues, tuple(structures), far_from_gm, *regions)
 
 
-@cache
+@prepared
 def _deep_maps() -> Volume:
     """The structures' chances and then the ventricles' surroundings, uint8, in a box round them."""
     atlas = load_atlas()

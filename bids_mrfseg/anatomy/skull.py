@@ -6,7 +6,6 @@ millimetres, and a ray's offsets count from the atlas's surface.
 """
 
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 from nibabel.affines import apply_affine
@@ -14,6 +13,7 @@ from nibabel.affines import apply_affine
 from bids_mrfseg.images.filters import blurred, smooth
 from bids_mrfseg.images.interpolation import at_points
 from bids_mrfseg.model.intensity.resolution import measure_blur
+from bids_mrfseg.preparing import prepared
 from bids_mrfseg.registration.affine import linear_scale
 from bids_mrfseg.registration.template import BRAIN_CENTRE, brain_grid, template_depth
 from bids_mrfseg.threads import in_pieces
@@ -113,7 +113,7 @@ def _agreed(offsets: np.ndarray, pool: np.ndarray, outward: float) -> np.ndarray
     return surface
 
 
-@cache
+@prepared
 def _rays() -> _Rays:
     place = np.arange(_RAYS) + 0.5
     height, turn = 1 - 2 * place / _RAYS, place * np.pi * (3 - np.sqrt(5))  # a Fibonacci lattice

@@ -11,6 +11,7 @@ from numpy.typing import DTypeLike
 
 from bids_mrfseg.errors import BadDataError
 from bids_mrfseg.flags import Flag
+from bids_mrfseg.threads import over_ranges
 
 # By NIfTI's code for the unit of length. No unit is taken to mean millimetres.
 _MILLIMETRES = {1: 1000.0, 3: 0.001}
@@ -50,13 +51,22 @@ class Grid:
 def copied(array: np.ndarray, dtype: DTypeLike, order: Literal["C", "F"]) -> np.ndarray:
     """`np.array(array, dtype, order=order)`, which is ten times slower when it must transpose."""
     copy = np.empty(array.shape, dtype, order)
-    fastest = {int(np.argmin(np.abs(each.strides))) for each in (array, copy)}
-    across = max({0, 1, 2} - fastest, key=lambda axis: copy.strides[axis])
-    # One plane at a time, gathered first, stays in the processor's cache.
-    with np.errstate(over="ignore", invalid="ignore"):
-        for target, plane in zip(copy.swapaxes(0, across), array.swapaxes(0, across), strict=True):
-            target[...] = plane.copy(order="K")
+    copy_into(copy, array)
     return copy
+
+
+def copy_into(target: np.ndarray, array: np.ndarray) -> None:
+    fastest = {int(np.argmin(np.abs(each.strides))) for each in (array, target)}
+    across = max({0, 1, 2} - fastest, key=lambda axis: target.strides[axis])
+    targets, planes = target.swapaxes(0, across), array.swapaxes(0, across)
+
+    def copy_planes(start: int, stop: int) -> None:
+        # One plane at a time, gathered first, stays in the processor's cache.
+        with np.errstate(over="ignore", invalid="ignore"):
+            for index in range(start, stop):
+                targets[index] = planes[index].copy(order="K")
+
+    over_ranges(copy_planes, len(planes))
 
 
 def read_grid(source: Any, shape: tuple[int, ...], name: str) -> tuple[Grid, list[Flag]]:

@@ -5,6 +5,7 @@ import math
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
@@ -17,6 +18,7 @@ from nibabel.spatialimages import HeaderDataError, SpatialImage
 
 from bids_mrfseg.errors import BadDataError, InputOutputError, MrfsegError
 from bids_mrfseg.files import open_input
+from bids_mrfseg.threads import in_pieces
 
 # A 0.3 mm head in a 256 mm cube has 620 million.
 MAX_VOXELS = 1_000_000_000
@@ -126,8 +128,13 @@ def _read(stream: IO[bytes], name: str) -> tuple[Any, np.ndarray]:
     voxels = np.frombuffer(content, dtype).reshape(shape, order="F")
     slope, intercept = header.get_slope_inter()
     if slope is not None and (slope, intercept) != (1, 0):
-        voxels = voxels * np.float64(slope) + intercept
+        voxels = in_pieces(partial(_scaled, slope, intercept), voxels.T).T
     return header, voxels
+
+
+def _scaled(slope: float, intercept: float, stored: np.ndarray) -> np.ndarray:
+    with np.errstate(over="ignore", invalid="ignore"):
+        return (stored * np.float64(slope) + intercept).astype(np.float32)
 
 
 def _parse_header(block: bytes, name: str) -> Any:

@@ -3,14 +3,15 @@
 from pathlib import Path
 from typing import Any
 
+import deflate
 import nibabel as nb
 import numpy as np
 from isal import igzip
 
 from bids_mrfseg.atomic import replacing
-from bids_mrfseg.images.grid import copied
+from bids_mrfseg.images.grid import copy_into
 from bids_mrfseg.images.reading import Scan
-from bids_mrfseg.volume import Volume
+from bids_mrfseg.volume import Volume, bounding_box
 
 
 def image_like(array: np.ndarray, like: Scan) -> nb.Nifti1Image:
@@ -23,8 +24,8 @@ def image_like(array: np.ndarray, like: Scan) -> nb.Nifti1Image:
     return kind(data, header.get_best_affine(), header, dtype=data.dtype)
 
 
-def write_like(array: np.ndarray, like: Scan, path: Path) -> None:
-    write_image(image_like(array, like), Path(path))
+def write_like(array: np.ndarray, like: Scan, path: Path, effort: int = 0) -> None:
+    write_image(image_like(array, like), Path(path), effort)
 
 
 def write_volume(volume: Volume, path: Path, space: str = "aligned") -> None:
@@ -39,14 +40,22 @@ def write_volume(volume: Volume, path: Path, space: str = "aligned") -> None:
 def _storable(array: np.ndarray) -> np.ndarray:
     """In NIfTI's order of voxels, and in a type that every tool reads."""
     narrow = np.int32 if array.dtype.itemsize == 8 else array.dtype
-    return copied(array, {"b": np.uint8, "f": np.float32}.get(array.dtype.kind, narrow), "F")
+    kind = {"b": np.uint8, "f": np.float32}.get(array.dtype.kind, narrow)
+    stored = np.zeros(array.shape, kind, "F")
+    if (filled := array != 0).any():
+        box = bounding_box(filled)
+        copy_into(stored[box], array[box])
+    return stored
 
 
-def write_image(image: Any, path: Path) -> None:
+def write_image(image: Any, path: Path, effort: int = 0) -> None:
+    """An `effort` from 1 to 12 is a level of libdeflate's: slower, for files that repay it."""
     with replacing(path) as temporary, temporary.open("wb") as file:
+        # With no name and no time in the gzip header, equal voxels give equal files.
         if path.suffix != ".gz":
             image.to_stream(file)
-            return
-        # With no name and no time in the gzip header, equal voxels give equal files.
-        with igzip.IGzipFile("", "wb", compresslevel=1, fileobj=file, mtime=0) as compressed:
-            image.to_stream(compressed)
+        elif effort:
+            file.write(deflate.gzip_compress(image.to_bytes(), effort))
+        else:
+            with igzip.IGzipFile("", "wb", compresslevel=1, fileobj=file, mtime=0) as compressed:
+                image.to_stream(compressed)

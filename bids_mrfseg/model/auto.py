@@ -1,6 +1,7 @@
 """The default method, and any other model with mixed classes: the seven steps of docs/model.md."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -18,14 +19,26 @@ from bids_mrfseg.model.start.first import Classes, first_start
 from bids_mrfseg.model.start.gathering import at_common_resolution, denoised, gather
 from bids_mrfseg.model.start.levels import local_levels, tissue_levels
 from bids_mrfseg.model.start.pure_tissues import fit_pure_tissues
-from bids_mrfseg.model.start.unexplained import find_unexplained
+from bids_mrfseg.model.start.unexplained import Unexplained, find_unexplained
 from bids_mrfseg.model.summary import Solution, conclude, summarise
 from bids_mrfseg.model.voxels import Voxels
+from bids_mrfseg.threads import in_parallel, together
 from bids_mrfseg.tissue import Tissue
 
 _WEIGHT_ITERATIONS = 5
 _LEAST_BETA = 1e-6  # a model with neighbours may not have a beta of 0
 _SLOPE_REACH = 1 / 3  # of a voxel's span, which is 2 mm long
+
+
+@dataclass(frozen=True)
+class _Measured:
+    """What the common resolution shows."""
+
+    voxels: Voxels  # with the outliers painted out
+    outliers: Unexplained
+    extremes: Extremes
+    local: LocalModel
+    classes: MixedClasses
 
 
 def fit_fractions(problem: Problem, model: Model, rng: np.random.Generator) -> Solution:
@@ -39,34 +52,46 @@ def fit_fractions(problem: Problem, model: Model, rng: np.random.Generator) -> S
     pure = fit_pure_tissues(problem, model, start, rng)
     tissues = tissue_levels(problem, model, start.voxels, pure)
 
-    # 3. Find the true outliers, and paint them out.
-    outliers = find_unexplained(problem, model, start.voxels, tissues)
-    common = outliers.painted_out(start.voxels, tissues)
-
-    # 4. Measure the local levels.
-    extremes = find_extremes(common.whole.sites.values[0], common.lattice)
-    local = local_levels(problem, model, common, tissues, extremes)
-
-    # 5. Add mixed classes.
-    classes = _mixed_classes(_with_levels(common, tissues, local), tissues, rng)
-
-    # 6. Sweep the scan at its own resolution.
+    # 3 to 5. Find the true outliers and the local levels, and add mixed classes.
     if pure.estimate.bias is not None:
         native.correct(pure.estimate.bias)
-    native = outliers.painted_out(_cleaned(native, model), tissues)
+    found, native = together(
+        partial(_measure, problem, model, start.voxels, tissues, rng),
+        partial(_cleaned, native, model),
+    )
+    outliers, local = found.outliers, found.local
+
+    # 6. Sweep the scan at its own resolution.
+    native = outliers.painted_out(native, tissues)
     native = _with_levels(native, tissues, local).with_sites(trusted=pure.trusted)
-    last, view = _sweep(model, start.classes, native, replace(pure.estimate, mixture=classes), rng)
+    first = replace(pure.estimate, mixture=found.classes)
+    (last, view), steady = together(
+        partial(_sweep, model, start.classes, native, first, rng),
+        lambda: _unmixed(found, tissues) if model.common_resolution else None,
+    )
     fractions = outliers.settle(view.posterior)
 
     # 7. Give that map the volumes that the common resolution shows.
-    if model.common_resolution:
-        steady = outliers.settle(_unmixed(common, tissues, local, classes, extremes))
-        fractions = _with_volumes_of(steady, fractions, problem, native)
+    if steady is not None:
+        fractions = _with_volumes_of(outliers.settle(steady), fractions, problem, native)
 
-    summary = summarise(model, start.classes.names, native, last, view, local.levels, common.blur)
+    summary = summarise(
+        model, start.classes.names, native, last, view, local.levels, found.voxels.blur
+    )
     solution = conclude(start.classes, native, last, fractions, pure.trusted == 0, summary)
     lesions = native.lattice.packed(outliers.lesions[None])[0]
     return replace(solution, lesions=lesions if model.wm_lesions else None)
+
+
+def _measure(
+    problem: Problem, model: Model, common: Voxels, pure: Mixture, rng: np.random.Generator
+) -> _Measured:
+    outliers = find_unexplained(problem, model, common, pure)
+    common = outliers.painted_out(common, pure)
+    extremes = find_extremes(common.whole.sites.values[0], common.lattice)
+    local = local_levels(problem, model, common, pure, extremes)
+    classes = _mixed_classes(_with_levels(common, pure, local), pure, rng)
+    return _Measured(common, outliers, extremes, local, classes)
 
 
 def _cleaned(voxels: Voxels, model: Model) -> Voxels:
@@ -109,22 +134,21 @@ def _sweep(
     return last, observe(voxels.whole, last.mixture, last.field, state, shares=False)
 
 
-def _unmixed(
-    voxels: Voxels, pure: Mixture, local: LocalModel, mixed: Mixture, extremes: Extremes
-) -> np.ndarray:
+def _unmixed(found: _Measured, pure: Mixture) -> np.ndarray:
     """(tissues, sites) fractions from no neighbours, which would depend on the grid.
 
     On a steep slope a grey voxel holds some WM and CSF too, so it is read at two points of it.
     """
+    voxels, local = found.voxels, found.local
     values, field = voxels.whole.sites.values, no_field(len(Tissue))
-    rise = extremes.spans(values[0]) * np.float32(_SLOPE_REACH)
+    rise = found.extremes.spans(values[0]) * np.float32(_SLOPE_REACH)
     fractions = np.zeros((len(Tissue), len(rise)), np.float32)
     for step in (-rise, rise):
         moved = _within_reach(np.vstack([values[0] + step, values[1:]]), pure)
         group = voxels.whole.with_sites(
             values=moved, shifts=local.shifts, log_prior=local.log_prior
         )
-        fractions += posterior_alone(group, mixed, field)
+        fractions += posterior_alone(group, found.classes, field)
     return fractions / 2
 
 
@@ -136,7 +160,13 @@ def _with_volumes_of(
     if problem.cerebellum is not None:
         inside = voxels.lattice.take(problem.cerebellum)
     fractions = np.empty_like(sharp)
-    for sites in filter(len, (np.flatnonzero(inside), np.flatnonzero(~inside))):
+
+    def match(part: np.ndarray) -> None:
+        sites = np.flatnonzero(part)
         totals = steady.take(sites, axis=1).sum(axis=1, dtype=float)
-        fractions[:, sites] = with_totals(sharp.take(sites, axis=1), totals)
+        matched = with_totals(sharp.take(sites, axis=1), totals)
+        for row, values in zip(fractions, matched, strict=True):
+            row[sites] = values
+
+    in_parallel(match, [part for part in (~inside, inside) if part.any()])
     return fractions

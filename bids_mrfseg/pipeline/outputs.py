@@ -27,6 +27,7 @@ from bids_mrfseg.threads import in_parallel
 from bids_mrfseg.volume import Volume
 
 _WRITERS = 3  # each holds two copies of an image
+_EFFORT = {names.PREPROC: 2, names.BIAS_FIELD: 4}
 
 
 def write_outputs(
@@ -52,7 +53,7 @@ def write_outputs(
 
     def write_image(tail: str) -> None:
         write_json(outputs.sidecar(tail), sidecars[tail])
-        write_like(native[tail](), inputs.scan, outputs.image(tail))
+        write_like(native[tail](), inputs.scan, outputs.image(tail), _EFFORT.get(tail, 0))
 
     def write_both_transforms() -> None:
         with replacing(outputs.to_template) as there, replacing(outputs.from_template) as back:

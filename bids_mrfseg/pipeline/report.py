@@ -1,6 +1,7 @@
 """The last step for a scan: its report and its record. Also the report alone, from derivatives."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +29,7 @@ from bids_mrfseg.registration.transforms import read_transforms
 from bids_mrfseg.reports.scan import ReportImages, render_scan_report
 from bids_mrfseg.reports.thumbnail import render_thumbnail
 from bids_mrfseg.text import plain, write_text
+from bids_mrfseg.threads import together
 from bids_mrfseg.volume import Volume
 
 _TEMPLATE_SPACING_MM = 2.0
@@ -127,10 +129,13 @@ def rebuild_report(job: Job, record: Record | None = None) -> Record:
 
 
 def _write_report(job: Job, record: Record, images: ReportImages) -> None:
-    write_text(job.outputs.report, render_scan_report(record, images))
+    page, thumbnail = together(
+        partial(render_scan_report, record, images), partial(render_thumbnail, images)
+    )
+    write_text(job.outputs.report, page)
     if job.scan.folder:
         with replacing(job.outputs.thumbnail) as temporary:
-            temporary.write_bytes(render_thumbnail(images))
+            temporary.write_bytes(thumbnail)
 
 
 def _labellings(job: Job, atlases: Iterable[str], scan: Scan) -> dict[str, np.ndarray]:

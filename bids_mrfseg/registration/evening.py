@@ -44,7 +44,7 @@ def even_brain(scan: Volume, matrix: np.ndarray, look: Look) -> Volume:
     inside = (template_depth(_GRID_MM) > _INTERIOR_MM) & (seen > 0)
     if not inside.any():
         return scan
-    expected = template_on_brain_grid(1.0, _GRID_MM, look)
+    expected = usual_shading(look)
     sigma = _BRAIN_SIGMA_MM / _GRID_MM
     field = np.ones(grid.shape, np.float32)
     # The weights would favour the bright side of a steep field, so the rest is measured again.
@@ -54,6 +54,10 @@ def even_brain(scan: Volume, matrix: np.ndarray, look: Look) -> Volume:
     data = regrid(Volume(1 / field, matrix @ grid.affine), scan.affine, scan.data.shape)
     data *= scan.data
     return Volume(data, scan.affine)
+
+
+def usual_shading(look: Look) -> np.ndarray:
+    return template_on_brain_grid(1.0, _GRID_MM, look)
 
 
 def _local_mean(values: np.ndarray, weights: np.ndarray, sigma: float | np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from bids_mrfseg.images.background import quieten
 from bids_mrfseg.images.filters import coarsen, crop
 from bids_mrfseg.images.interpolation import regrid
 from bids_mrfseg.images.morphology import dilate, erode
+from bids_mrfseg.preparing import prepared
 from bids_mrfseg.registration.affine import (
     RARE_TURNS,
     USUAL_TURNS,
@@ -20,9 +21,9 @@ from bids_mrfseg.registration.affine import (
     search_pose,
 )
 from bids_mrfseg.registration.checks import check_registration
-from bids_mrfseg.registration.evening import even_brain, even_head
-from bids_mrfseg.registration.template import Look, brain_grid, template_depth
-from bids_mrfseg.registration.warp import fit_warp, invert
+from bids_mrfseg.registration.evening import even_brain, even_head, usual_shading
+from bids_mrfseg.registration.template import Look, brain_grid, template_depth, template_image
+from bids_mrfseg.registration.warp import BRAIN_STAGES, HEAD_STAGES, fit_warp, invert
 from bids_mrfseg.threads import in_pieces
 from bids_mrfseg.volume import Volume, bounding_box
 
@@ -96,6 +97,16 @@ def register_head(t1w: Volume, start: Registration, lesion: np.ndarray | None) -
     return _fit(
         t1w, head, refine_pose(even_head(head), start.matrix, look).matrix, lesion, False, look
     )
+
+
+@prepared
+def _usual_templates() -> None:
+    """Those for a T1w of a whole head."""
+    for look, stages in ((Look(False), HEAD_STAGES), (Look(True), BRAIN_STAGES)):
+        template_image(2.0, look)
+        usual_shading(look)
+        for stage in stages:
+            stage.template(look)
 
 
 def _find_pose(scan: Volume, brain_only: bool) -> tuple[Pose, Look]:

@@ -37,6 +37,14 @@ class Stage:
     fluid: float  # sigma of each update's smoothing, in voxels
     elastic: float  # sigma of the whole field's smoothing, in voxels
 
+    @property
+    def sigma(self) -> float:
+        """Of both images' blur, in the template's millimetres."""
+        return 0.4 * self.spacing
+
+    def template(self, look: Look) -> np.ndarray:
+        return template_on_brain_grid(self.sigma, self.spacing, look)
+
 
 # At any coarser spacing a thin skull blurs away, and the warp takes the scalp for cortex.
 HEAD_STAGES = (Stage(3.0, 14, 2, 3.0, 0.7),)
@@ -108,10 +116,9 @@ def _run_stage(
     scan: Volume, seen: Volume, matrix: np.ndarray, look: Look, field: np.ndarray, stage: Stage
 ) -> tuple[np.ndarray, np.ndarray]:
     """The improved field, and the local correlation where the brain is seen, NaN elsewhere."""
-    grid, sigma = brain_grid(stage.spacing), 0.4 * stage.spacing
-    fixed = template_on_brain_grid(sigma, stage.spacing, look)
+    grid, fixed = brain_grid(stage.spacing), stage.template(look)
     fixed = np.concatenate([fixed[None], box_mean(np.stack([fixed, fixed * fixed]), stage.radius)])
-    moving = blurred(scan, sigma * linear_scale(matrix))
+    moving = blurred(scan, stage.sigma * linear_scale(matrix))
     to_voxels = np.linalg.solve(moving.affine, matrix)
 
     depth = template_depth(stage.spacing)

@@ -11,6 +11,8 @@ from typing import Any
 import jinja2
 from markupsafe import Markup
 
+from bids_mrfseg.preparing import prepared
+
 
 def render_page(
     name: str, scripts: Sequence[str], *, local_images: bool = False, **context: Any
@@ -67,6 +69,12 @@ def _environment() -> jinja2.Environment:
     environment.filters["shown"] = shown
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     return environment
+
+
+@prepared
+def _compile_scan_templates() -> None:
+    for name in ("scan.html", "base.html", "figures.html"):
+        _environment().get_template(name)
 
 
 def _static(name: str) -> str:

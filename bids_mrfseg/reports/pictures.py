@@ -1,17 +1,15 @@
 """The pictures of a scan's report: stacks of slices, with each overlay as a layer of its own."""
 
-import io
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 
 import numpy as np
-from PIL import Image
 
 from bids_mrfseg.dataset.derivatives import STRUCTURES
 from bids_mrfseg.reports import palette
+from bids_mrfseg.reports.encoding import paletted, photo
 from bids_mrfseg.reports.labels import COLOURS, PALETTE
-from bids_mrfseg.reports.page import data_uri
 from bids_mrfseg.reports.slicing import (
     PLANES,
     Frame,
@@ -21,7 +19,7 @@ from bids_mrfseg.reports.slicing import (
     to_grey,
     white_level,
 )
-from bids_mrfseg.threads import in_parallel
+from bids_mrfseg.threads import in_parallel, together
 from bids_mrfseg.tissue import Tissue
 from bids_mrfseg.volume import Volume
 
@@ -109,23 +107,32 @@ Choice = Callable[[Plane], list[int]]  # of slices
 def draw_pictures(images: ReportImages, slices: int) -> Pictures:
     """Draw up to `slices` slices of the brain in each plane, and half as many of the cerebellum."""
     head = images.frame(WIDTH, margin_mm=10)
-    cerebellum = []
-    if images.cerebellum.any():
+
+    def cerebellum() -> list[Stack]:
+        if not images.cerebellum.any():
+            return []
         close = Frame.round(images.cerebellum, images.preproc, WIDTH, margin_mm=8)
         shares = np.linspace(0.1, 0.9, slices // 2)
-        cerebellum = _stacks("cerebellum", images, close, _at(close, shares), _outlines)
-    most = partial(_fullest, images)
+        return _stacks("cerebellum", images, close, _at(close, shares), _outlines)
+
+    def findings() -> list[Stack]:
+        most = partial(_fullest, images)
+        return _stacks("findings", images, head, most, _findings) if images.findings else []
+
+    def labellings() -> dict[str, list[Stack]]:
+        names = (name for name, labels in images.labellings.items() if labels.any())
+        return {name: _labelled(name, images) for name in names}
+
+    throughout = _at(head, np.linspace(0.02, 0.98, slices))
     return Pictures(
-        _stacks("brain", images, head, _at(head, np.linspace(0.02, 0.98, slices)), _outlines),
-        cerebellum,
-        _stacks("checks", images, head, _at(head, [0.35, 0.6]), _checks),
-        _stacks("findings", images, head, most, _findings) if images.findings else [],
-        {
-            name: _labelled(name, images)
-            for name, labels in images.labellings.items()
-            if labels.any()
-        },
-        _bias_limit(images),
+        *together(
+            partial(_stacks, "brain", images, head, throughout, _outlines),
+            cerebellum,
+            partial(_stacks, "checks", images, head, _at(head, [0.35, 0.6]), _checks),
+            findings,
+            labellings,
+            partial(_bias_limit, images),
+        )
     )
 
 
@@ -142,7 +149,7 @@ def _labelled(name: str, images: ReportImages) -> list[Stack]:
         pixels = [
             frame.draw(s.astype(np.uint8), plane, OUTLINE_ZOOM, smooth=False) for s in numbers
         ]
-        return {"labels": _paletted(np.vstack(pixels), PALETTE)}
+        return {"labels": paletted(np.vstack(pixels), PALETTE)}
 
     return _stacks(f"labels-{name}", images, frame, _at(frame, [0.35, 0.55]), coloured)
 
@@ -153,7 +160,9 @@ def _at(frame: Frame, shares: Iterable[float]) -> Choice:
 
 def _fullest(images: ReportImages, plane: Plane) -> list[int]:
     others = tuple(axis for axis in range(3) if axis != plane.axis)
-    counts = np.sum([np.count_nonzero(m, axis=others) for m in images.findings.values()], axis=0)
+    counts = np.sum(
+        [mask.view(np.uint8).sum(others, np.int32) for mask in images.findings.values()], axis=0
+    )
     first = int(counts.argmax())
     near = np.abs(np.arange(len(counts)) - first) * images.preproc.spacing[plane.axis] < _APART_MM
     counts[near] = 0
@@ -168,7 +177,7 @@ def _stacks(
         centres = np.tile([(s.start + s.stop - 1) / 2 for s in frame.box] + [1], (len(indices), 1))
         centres[:, plane.axis] = indices
         positions = [round(mm) for mm in centres @ images.preproc.affine[plane.axis]]
-        drawn = {"scan": _photo([images.grey(frame, plane, i) for i in indices])}
+        drawn = {"scan": photo([images.grey(frame, plane, i) for i in indices])}
         drawn |= layers(images, frame, plane, indices)
         return Stack(f"{name}-{plane.name}", plane, frame.width, frame.height, positions, drawn)
 
@@ -178,46 +187,52 @@ def _stacks(
 def _outlines(
     images: ReportImages, frame: Frame, plane: Plane, indices: Sequence[int]
 ) -> dict[str, str]:
-    def traced(sections: np.ndarray) -> np.ndarray:
-        return np.vstack([frame.outline(section, plane, OUTLINE_ZOOM) for section in sections])
-
     labels, masks, cerebellum = (
         np.stack([cut(array, plane, i) for i in indices])
         for array in (images.labels, images.mask, images.cerebellum)
     )
     wm, lesion = labels == Tissue.WM.value, masks & (labels == 0)
     layers = {
-        "gm": _overlay(traced(wm | (labels == Tissue.GM.value)), palette.GM),
-        "wm": _overlay(traced(wm), palette.WM),
-        "mask": _overlay(traced(masks), palette.MASK),
-        "cerebellum": _overlay(traced(cerebellum), palette.CEREBELLUM),
+        "gm": _overlay(frame.outline, wm | (labels == Tissue.GM.value), plane, palette.GM),
+        "wm": _overlay(frame.outline, wm, plane, palette.WM),
+        "mask": _overlay(frame.outline, masks, plane, palette.MASK),
+        "cerebellum": _overlay(frame.outline, cerebellum, plane, palette.CEREBELLUM),
     }
     if lesion.any():
-        filled = np.vstack([frame.fill(section, plane, OUTLINE_ZOOM) for section in lesion])
-        layers["lesion"] = _overlay(filled, palette.LESION)
-    found = _findings(images, frame, plane, indices)
-    return layers | {name: layer for name, layer in found.items() if name != "bright"}
+        layers["lesion"] = _overlay(frame.fill, lesion, plane, palette.LESION)
+    return layers | _findings(images, frame, plane, indices, but="bright")
 
 
 def _findings(
-    images: ReportImages, frame: Frame, plane: Plane, indices: Sequence[int]
+    images: ReportImages, frame: Frame, plane: Plane, indices: Sequence[int], but: str = ""
 ) -> dict[str, str]:
-    layers = {}
-    for name, mask in images.findings.items():
-        draw = frame.outline if name == "abnormal" else frame.fill
-        pixels = np.vstack([draw(cut(mask, plane, i), plane, OUTLINE_ZOOM) for i in indices])
-        layers[name] = _overlay(pixels, _FINDINGS[name])
-    return layers
+    return {
+        name: _overlay(
+            frame.outline if name == "abnormal" else frame.fill,
+            np.stack([cut(mask, plane, i) for i in indices]),
+            plane,
+            _FINDINGS[name],
+        )
+        for name, mask in images.findings.items()
+        if name != but
+    }
+
+
+def _overlay(
+    draw: Callable[..., np.ndarray], sections: np.ndarray, plane: Plane, colour: palette.Colour
+) -> str:
+    pixels = draw(sections, plane, OUTLINE_ZOOM)
+    return paletted(pixels.reshape(-1, pixels.shape[-1]), [colour])
 
 
 def _checks(
     images: ReportImages, frame: Frame, plane: Plane, indices: Sequence[int]
 ) -> dict[str, str]:
-    layers = {"bias": _photo([_bias_colours(images, frame, plane, i) for i in indices])}
+    layers = {"bias": photo([_bias_colours(images, frame, plane, i) for i in indices])}
     if images.template is not None:
         atlas = np.stack([cut_on_grid(images.template, images.preproc, plane, i) for i in indices])
         white = white_level(atlas[np.stack([cut(images.mask, plane, i) for i in indices])])
-        layers["atlas"] = _photo([frame.draw(to_grey(part, white), plane) for part in atlas])
+        layers["atlas"] = photo([frame.draw(to_grey(part, white), plane) for part in atlas])
     return layers
 
 
@@ -236,23 +251,3 @@ def _bias_colours(images: ReportImages, frame: Frame, plane: Plane, index: int) 
     inside = frame.fill(cut(images.mask, plane, index), plane)[..., None]
     grey = images.grey(frame, plane, index)[..., None]
     return np.where(inside, colours * (0.75 + grey / 1020), grey / 2).astype(np.uint8)
-
-
-def _photo(slices: Sequence[np.ndarray]) -> str:
-    file = io.BytesIO()
-    Image.fromarray(np.vstack(slices)).save(file, "jpeg", quality=85, optimize=True)
-    return data_uri(file.getvalue(), "jpeg")
-
-
-def _overlay(pixels: np.ndarray, colour: palette.Colour) -> str:
-    """One colour where `pixels` is true, and clear elsewhere."""
-    return _paletted(pixels.view(np.uint8), [colour])
-
-
-def _paletted(pixels: np.ndarray, colours: Sequence[palette.Colour]) -> str:
-    """Clear where `pixels` is 0, and then the colours in turn."""
-    picture = Image.fromarray(pixels)
-    picture.putpalette([part for colour in (colours[0], *colours) for part in colour])
-    file = io.BytesIO()
-    picture.save(file, "png", bits=1 if len(colours) == 1 else 8, transparency=0, compress_level=1)
-    return data_uri(file.getvalue(), "png")

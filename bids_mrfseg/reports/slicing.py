@@ -11,6 +11,8 @@ from scipy import ndimage
 
 from bids_mrfseg.volume import Volume, bounding_box
 
+_SHARES = 15  # of a voxel: its square fits a byte
+
 
 @dataclass(frozen=True)
 class Plane:
@@ -68,23 +70,39 @@ class Frame:
         method = Image.Resampling.BILINEAR if smooth else Image.Resampling.NEAREST
         return np.asarray(picture.resize(size, method, window))[::-1]
 
-    def fill(self, section: np.ndarray, plane: Plane, zoom: int = 1) -> np.ndarray:
-        """The pixels that a bool slice covers."""
-        if not section.any():
-            return np.zeros((self.height * zoom, self.width * zoom), bool)
-        return self.draw(section * np.uint8(255), plane, zoom) > 127
+    def fill(self, sections: np.ndarray, plane: Plane, zoom: int = 1) -> np.ndarray:
+        """The pixels that a bool slice covers, or each of a stack. It is `draw`, in bytes."""
+        cover = sections.view(np.uint8)
+        for axis, pixels in ((plane.across, self.width), (plane.up, self.height)):
+            cover = _stretched(cover, *self._span(axis, pixels), pixels * zoom)
+            if axis == plane.across:
+                cover = np.ascontiguousarray(cover.swapaxes(-1, -2))
+        return cover[..., ::-1, :] > _SHARES**2 // 2
 
-    def outline(self, section: np.ndarray, plane: Plane, zoom: int = 1) -> np.ndarray:
-        inside = self.fill(section, plane, zoom)
-        edge = np.zeros_like(inside)
-        edge[1:] = inside[1:] != inside[:-1]
-        edge[:, 1:] |= inside[:, 1:] != inside[:, :-1]
+    def outline(self, sections: np.ndarray, plane: Plane, zoom: int = 1) -> np.ndarray:
+        inside = self.fill(sections, plane, zoom)
+        edge = np.zeros(inside.shape, bool)
+        np.not_equal(inside[..., 1:, :], inside[..., :-1, :], out=edge[..., 1:, :])
+        edge[..., 1:] |= inside[..., 1:] != inside[..., :-1]
         return edge
 
     def _span(self, axis: int, pixels: int) -> tuple[float, float]:
         centre = (self.box[axis].start + self.box[axis].stop) / 2
         half = pixels * self.pixel_mm / self.spacing[axis] / 2
         return centre - half, centre + half
+
+
+def _stretched(rows: np.ndarray, start: float, stop: float, count: int) -> np.ndarray:
+    """`count` rows from `start` to `stop`, interpolated linearly, times `_SHARES`; 0 beyond."""
+    places = start - 0.5 + (np.arange(count) + 0.5) * (stop - start) / count
+    below = np.floor(places).astype(int)
+    upper = np.rint((places - below) * _SHARES).astype(np.uint8)
+
+    def weighed(index: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        within = (index >= 0) & (index < rows.shape[-2])
+        return rows.take(index, axis=-2, mode="clip") * (shares * within)[:, None]
+
+    return weighed(below, _SHARES - upper) + weighed(below + 1, upper)
 
 
 def cut(array: np.ndarray, plane: Plane, index: int) -> np.ndarray:

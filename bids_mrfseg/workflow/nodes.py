@@ -6,8 +6,9 @@ Results pass between them as files in the work folder, or in memory if one proce
 import pickle
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -33,14 +34,13 @@ from bids_mrfseg.pipeline.lifecycle import (
 )
 from bids_mrfseg.pipeline.outputs import write_outputs
 from bids_mrfseg.pipeline.report import finish
-from bids_mrfseg.threads import set_thread_count
+from bids_mrfseg.threads import set_thread_count, thread_count, together
 
 
 @dataclass(frozen=True)
 class Stage:
     function: Callable[..., Any]
     needs: tuple[str, ...]  # its arguments: earlier stages, or "job", "settings" or "seconds"
-    is_threaded: bool = True
 
 
 def _read(job: Job) -> stages.Inputs:
@@ -50,7 +50,7 @@ def _read(job: Job) -> stages.Inputs:
 _RESULTS = ("job", "read", "brain_mask", "segment", "structures", "measure")
 _ANATOMY = ("read", "brain_mask", "cerebellum_mask", "segment")
 STAGES = {
-    "read": Stage(_read, ("job",), is_threaded=False),
+    "read": Stage(_read, ("job",)),
     "register": Stage(stages.register_atlas, ("settings", "read")),
     "brain_mask": Stage(stages.mask_brain, ("read", "register")),
     "cerebellum_mask": Stage(stages.mask_cerebellum, ("read", "brain_mask")),
@@ -63,7 +63,11 @@ STAGES = {
 }
 
 
+# Neither needs the other or writes a file, and neither keeps two threads busy alone.
+_SIDE_BY_SIDE = {"structures": "measure"}
+
 _in_memory: dict[str, Any] | None = None  # by the paths that they would have had
+_early: dict[str, Any] = {}  # the results of stages that ran before their turn
 
 
 @contextmanager
@@ -74,6 +78,7 @@ def results_in_memory() -> Iterator[None]:
         yield
     finally:
         _in_memory = None
+        _early.clear()
 
 
 def save(value: Any, path: Path) -> str:
@@ -95,6 +100,20 @@ def _hand_on(name: str, result: Any, earlier: dict[str, str], folder: Path) -> d
     elif name in needed:  # once the record is written, a full work folder must not undo it
         save(result, path)
     return paths
+
+
+def _in_turn(name: str, run: Callable[[str], Any]) -> Any:
+    """A stage's result. In one process, a second stage may run beside it."""
+
+    def run_early(later: str) -> None:
+        with suppress(Exception):  # it will fail again in its own turn, and be named
+            _early[later] = run(later)
+
+    if name in _early:
+        return _early.pop(name)
+    if name in _SIDE_BY_SIDE and _in_memory is not None and thread_count() > 1:
+        return together(partial(run, name), partial(run_early, _SIDE_BY_SIDE[name]))[0]
+    return run(name)
 
 
 def _load(path: str) -> Any:
@@ -128,7 +147,13 @@ class RunStage(SimpleInterface):
         name, earlier, seconds = self.inputs.stage, self.inputs.earlier, dict(self.inputs.seconds)
         job: Job = _load(self.inputs.job)
         given = {"job": job, "settings": job.settings, "seconds": seconds}
-        stage = STAGES[name]
+
+        def run(name: str) -> Any:
+            stage = STAGES[name]
+            return stage.function(
+                *(given[need] if need in given else _load(earlier[need]) for need in stage.needs)
+            )
+
         start = time.perf_counter()
         set_thread_count(self.inputs.threads)
         try:
@@ -136,12 +161,7 @@ class RunStage(SimpleInterface):
             with logging_to_file(job), threadpool_limits(1):
                 scan_log.info("%s: started on %d threads", name, self.inputs.threads)
                 need_kernels()
-                result = stage.function(
-                    *(
-                        given[need] if need in given else _load(earlier[need])
-                        for need in stage.needs
-                    )
-                )
+                result = _in_turn(name, run)
                 paths = _hand_on(name, result, earlier, Path(runtime.cwd))
                 seconds[name] = round(time.perf_counter() - start, 2)
                 scan_log.info("%s: done in %.1f s", name, seconds[name])

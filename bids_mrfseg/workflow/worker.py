@@ -5,6 +5,7 @@ import os
 import shutil
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,8 @@ from bids_mrfseg.pipeline.additions import complete
 from bids_mrfseg.pipeline.job import Job
 from bids_mrfseg.pipeline.lifecycle import Failure, Outcome
 from bids_mrfseg.pipeline.report import rebuild_report
-from bids_mrfseg.threads import set_thread_count
+from bids_mrfseg.preparing import prepare
+from bids_mrfseg.threads import set_thread_count, together
 from bids_mrfseg.workflow.graph import init_mrfseg_wf, work_folder
 from bids_mrfseg.workflow.nodes import results_in_memory
 from bids_mrfseg.workflow.processes import keep_freed_memory
@@ -73,8 +75,10 @@ def _run_workflow(send: Send, job: Job, threads: int, work_dir: Path) -> Outcome
         _print_to(job.outputs.log)
         job = lifecycle.begin(job)
         workflow = init_mrfseg_wf([job], work_dir, threads)
+        run = partial(workflow.run, plugin="Linear", plugin_args={"status_callback": on_status})
+        set_thread_count(threads)
         with results_in_memory():
-            workflow.run(plugin="Linear", plugin_args={"status_callback": on_status})
+            together(run, prepare) if threads > 1 else run()
     except Exception as error:
         failure = failure or lifecycle.failure_from(error, job, stage)
     outcome = lifecycle.conclude(job, failure or Failure(f"{job.outputs.record} is gone.", stage))

@@ -1,6 +1,6 @@
 """CerebrA's structures and cortical parcels, on a scan."""
 
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from bids_mrfseg.anatomy.structures.labelling import Labelling, gather_labels
 from bids_mrfseg.anatomy.structures.names import Part
 from bids_mrfseg.images.growing import grow_labels
 from bids_mrfseg.images.interpolation import nearest_values
+from bids_mrfseg.preparing import prepared
 from bids_mrfseg.registration.atlas import Atlas, load_atlas
 from bids_mrfseg.registration.register import Registration
 from bids_mrfseg.registration.resampling import places_in_atlas
@@ -68,7 +69,7 @@ def _numbers(parts: tuple[Part, ...]) -> np.ndarray:
     return table
 
 
-@cache
+@prepared
 def _vermal_lobules() -> tuple[np.ndarray, np.ndarray]:
     """The first voxel of the vermis's box, and the nearest lobule at each voxel of that box."""
     atlas = load_atlas()

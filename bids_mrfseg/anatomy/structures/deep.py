@@ -1,6 +1,6 @@
 """The nuclei and the ventricles. The atlas says which is near, and the tissues where it ends."""
 
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from bids_mrfseg.anatomy.structures import names
 from bids_mrfseg.anatomy.structures.names import Part
 from bids_mrfseg.images.filters import crop, smooth
 from bids_mrfseg.images.morphology import dilate
+from bids_mrfseg.preparing import prepared
 from bids_mrfseg.registration.atlas import Atlas, load_atlas
 from bids_mrfseg.registration.resampling import maps_at_places
 from bids_mrfseg.threads import in_pieces
@@ -54,7 +55,7 @@ def _strongest(weights: np.ndarray, chances: np.ndarray) -> np.ndarray:
     return strongest
 
 
-@cache
+@prepared
 def _chances() -> Volume:
     atlas = load_atlas()
     wanted = [label for part in _CLAIMS for label in part.cerebra_labels]
@@ -63,7 +64,8 @@ def _chances() -> Volume:
     cerebra = crop(Volume(atlas.cerebra, Atlas.affine), box)
 
     def among(*parts: Part) -> np.ndarray:
-        return np.isin(cerebra.data, [label for part in parts for label in part.cerebra_labels])
+        labels = [label for part in parts for label in part.cerebra_labels]
+        return np.isin(np.arange(256), labels).take(cerebra.data)
 
     fluid = (atlas.gm[box].astype(int) + atlas.wm[box] < 128) & (cerebra.data == 0)
     outer = fluid & ~dilate(among(*names.VENTRICLES), 1.0, _CLEAR_OF_VENTRICLES_MM)

@@ -38,15 +38,19 @@ def gather_labels(
     A voxel shows the label of its largest fraction. `volume_ml` sums the tissues `counted`.
     """
     indices = np.array(sorted({0, *names}))
-    ranks = np.searchsorted(indices, labels)
-    ml = voxel_ml * np.array(
-        [np.bincount(*pair, minlength=len(indices)) for pair in zip(ranks, fractions, strict=True)]
-    )
+
+    def sums(row: int) -> np.ndarray:
+        if indices[-1] < labels.shape[1]:
+            return np.bincount(labels[row], fractions[row], indices[-1] + 1)[indices]
+        return np.bincount(np.searchsorted(indices, labels[row]), fractions[row], len(indices))
+
+    ml = voxel_ml * np.array([sums(row) for row in range(len(labels))])
     table = np.vstack([ml[[tissue.row for tissue in counted]].sum(axis=0), ml]).round(4).T
     volumes = [
         LabelVolume(index, names[index], *row)
         for index, row in zip(indices[1:].tolist(), table[1:].tolist(), strict=True)
     ]
-    shown = np.take_along_axis(labels, fractions.argmax(axis=0)[None], axis=0)[0]
+    gm, wm, csf = fractions
+    shown = np.where(np.maximum(gm, wm) >= csf, np.where(gm >= wm, *labels[:2]), labels[2])
     kind = np.int16 if indices[-1] <= np.iinfo(np.int16).max else np.int32
     return Labelling(unpack(shown.astype(kind), mask), volumes)

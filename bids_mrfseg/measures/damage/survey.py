@@ -3,8 +3,6 @@
 The mask will not do for that, since damage can keep a part of the brain out of it.
 """
 
-from functools import cache
-
 import numpy as np
 
 from bids_mrfseg.images.filters import crop
@@ -16,6 +14,7 @@ from bids_mrfseg.measures.damage.slices import check_blanks, check_slices
 from bids_mrfseg.measures.damage.values import check_values
 from bids_mrfseg.measures.quality import Quality
 from bids_mrfseg.model.problem import Fit
+from bids_mrfseg.preparing import prepared
 from bids_mrfseg.registration.atlas import load_atlas
 from bids_mrfseg.registration.register import Registration
 from bids_mrfseg.registration.resampling import masks_on_grid
@@ -60,7 +59,7 @@ def survey_damage(
     return Quality(measures, tuple(flags))
 
 
-@cache
+@prepared
 def _zones() -> np.ndarray:
     atlas = load_atlas()
     x, y, z = np.ix_(
