@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from numba.core import event
+from numba.core.registry import cpu_target
 
 from bids_mrfseg.kernels import KERNELS, signature
 
@@ -31,7 +32,7 @@ class _Refusal(event.Listener):
 
 def load_kernels() -> list[Any]:
     """Load the kernels that are on disk, and return the others."""
-    with event.install_listener("numba:compile", _Refusal()):
+    with event.install_listener("numba:compile", _Refusal()), _compiler_left_alone():
         for kernel in _not_ready():
             with suppress(_NotOnDiskError):
                 kernel.compile(signature(kernel.py_func))
@@ -55,6 +56,17 @@ def compile_kernels() -> None:
         for kernel in longest_first:
             with suppress(BlockingIOError), _locked(kernel, wait):
                 kernel.compile(signature(kernel.py_func))
+
+
+@contextmanager
+def _compiler_left_alone() -> Iterator[None]:
+    """Before it reads its cache, numba imports all that it could compile. A kernel needs none."""
+    context = cpu_target.target_context
+    context.refresh = lambda: None
+    try:
+        yield
+    finally:
+        del context.refresh
 
 
 def _not_ready() -> list[Any]:

@@ -1,5 +1,6 @@
 """Arrays as NIfTI, on the grid that they came from."""
 
+import io
 from pathlib import Path
 from typing import Any
 
@@ -55,7 +56,18 @@ def write_image(image: Any, path: Path, effort: int = 0) -> None:
         if path.suffix != ".gz":
             image.to_stream(file)
         elif effort:
-            file.write(deflate.gzip_compress(image.to_bytes(), effort))
+            content = _in_memory(image)
+            del image  # most likely the last reference to its voxels
+            file.write(deflate.gzip_compress(content, effort))
         else:
             with igzip.IGzipFile("", "wb", compresslevel=1, fileobj=file, mtime=0) as compressed:
                 image.to_stream(compressed)
+
+
+def _in_memory(image: Any) -> memoryview:
+    stream = io.BytesIO()
+    stream.seek(image.header.single_vox_offset + image.dataobj.nbytes - 1)
+    stream.write(b"\0")  # a buffer that grew bit by bit would leave its old copies behind
+    stream.seek(0)
+    image.to_stream(stream)
+    return stream.getbuffer()

@@ -27,8 +27,8 @@ def native_maps(
     findings = {names.WM_LESIONS: fit.lesions, names.ABNORMAL: brain.abnormal}
     return {
         names.PREPROC: partial(_corrected, inputs.t1w.data, fit.bias, brain.mask),
-        names.BIAS_FIELD: partial(_stored_bias, fit.bias, brain.mask),
         **{names.PROBSEG[tissue]: partial(_fraction, tissues, tissue) for tissue in Tissue},
+        names.BIAS_FIELD: partial(_stored_bias, fit.bias, brain.mask),
         names.BRAIN_MASK: lambda: brain.mask,
         names.CEREBELLUM_MASK: lambda: tissues.cerebellum,
         names.CEREBELLUM_DSEG: lambda: fit.labels * tissues.cerebellum,

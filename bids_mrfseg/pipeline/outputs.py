@@ -10,7 +10,7 @@ from bids_mrfseg.anatomy.brain import Brain
 from bids_mrfseg.anatomy.structures.labelling import Labelling
 from bids_mrfseg.atomic import replacing
 from bids_mrfseg.dataset import derivatives as names
-from bids_mrfseg.images import Scan, write_like, write_volume
+from bids_mrfseg.images import Scan, image_like, write_image, write_like, write_volume
 from bids_mrfseg.pipeline.job import Job
 from bids_mrfseg.pipeline.maps import native_maps, template_maps
 from bids_mrfseg.pipeline.sidecars import (
@@ -27,7 +27,7 @@ from bids_mrfseg.threads import in_parallel
 from bids_mrfseg.volume import Volume
 
 _WRITERS = 3  # each holds two copies of an image
-_EFFORT = {names.PREPROC: 2, names.BIAS_FIELD: 4}
+_EFFORT = {names.PREPROC: 2, names.BIAS_FIELD: 4, names.DSEG: 2, names.OUTLIERS: 2}
 
 
 def write_outputs(
@@ -51,26 +51,33 @@ def write_outputs(
         "Flags": listed_flags(measures),
     }
 
-    def write_image(tail: str) -> None:
+    def write_native(tail: str) -> None:
         write_json(outputs.sidecar(tail), sidecars[tail])
-        write_like(native[tail](), inputs.scan, outputs.image(tail), _EFFORT.get(tail, 0))
+        write_image(
+            image_like(native[tail](), inputs.scan), outputs.image(tail), _EFFORT.get(tail, 0)
+        )
 
     def write_both_transforms() -> None:
         with replacing(outputs.to_template) as there, replacing(outputs.from_template) as back:
             write_transforms(brain.registration, there, back)
 
     tasks: list[Callable[[], None]] = [
+        partial(write_native, names.PREPROC),  # the longest, so it starts first
         write_both_transforms,
         *(
             partial(write_in_template, job, *pair, fit.summary["Values"])
             for pair in carried.items()
         ),
-        *(partial(write_image, tail) for tail in native if tail != names.DSEG),
+        *(
+            partial(write_native, tail)
+            for tail in native
+            if tail not in (names.PREPROC, names.DSEG)
+        ),
         partial(write_labels, job, names.STRUCTURES, structures, inputs.scan),
     ]
     _run_all(tasks)
     # Scripts take these two as the sign of a result, so they come after the rest.
-    write_image(names.DSEG)
+    write_native(names.DSEG)
     write_json(outputs.sidecar("morph"), MORPH_COLUMNS)
     write_table(outputs.morph, list(MORPH_COLUMNS), volume_rows(measures))
     return [
@@ -92,7 +99,7 @@ def write_labels(job: Job, name: str, labelling: Labelling, scan: Scan) -> None:
     columns = label_columns("The sum of the label's " + ("tissues" if is_ours else "GM and WM"))
     rows = [asdict(row) for row in labelling.volumes]
     write_json(files.sidecar, in_native_space(job) | {"Description": words})
-    write_like(labelling.image, scan, files.image)
+    write_like(labelling.image, scan, files.image, _EFFORT[names.DSEG])
     write_table(files.names, ("index", "name"), rows)
     write_json(files.columns, columns)
     write_table(files.volumes, list(columns), rows)

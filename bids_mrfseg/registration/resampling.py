@@ -41,12 +41,12 @@ def maps_at_places(maps: Volume, places: np.ndarray) -> tuple[np.ndarray, np.nda
     return near, at_points(maps.data, places.take(near, axis=1) - corner)
 
 
-def masks_on_grid(masks: np.ndarray, registration: Registration, like: Volume) -> np.ndarray:
-    """A stack of the template's masks, on a grid in the scan's space."""
+def masks_on_grid(masks: Volume, registration: Registration, like: Volume) -> np.ndarray:
+    """A stack of masks in the template's space, on a grid in the scan's space."""
 
     def carried(box: tuple[slice, ...]) -> np.ndarray:
         slab = Volume(like.data[box], like.affine @ _from_box(box))
-        return template_on_grid(masks, registration, slab, outside=0) > 0.5
+        return grid_to_scan(masks, registration, slab, outside=0) > 0.5
 
     return np.concatenate(in_parallel(carried, _slabs(_whole(like.data.shape))), axis=1)
 

@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from bids_mrfseg.images.filters import blurred
+from bids_mrfseg.images.filters import blurred, crop
 from bids_mrfseg.images.interpolation import regrid
 from bids_mrfseg.registration.atlas import load_atlas
 from bids_mrfseg.tissue import CEREBELLUM
@@ -14,6 +14,8 @@ from bids_mrfseg.volume import Volume
 BRAIN_CENTRE = np.array([0.0, -20.0, 10.0])
 _CORNER = np.array([-84.0, -118.0, -78.0])
 _EXTENT = np.array([168.0, 204.0, 174.0])
+# The atlas's voxels that a blur brings into the left half of the grid. The right is its mirror.
+_LEFT_OF_GRID = np.s_[7:102, 9:224, 0:182]
 
 
 @dataclass(frozen=True)
@@ -42,23 +44,26 @@ def template_image(sigma: float, look: Look) -> Volume:
     """The template at a resolution of `sigma` mm, with its bright tissue near 1."""
     if sigma > 2:
         return blurred(template_image(2.0, look), np.sqrt(sigma**2 - 4))
-    return _blurred_template(sigma, look)
+    return _blurred_template(sigma, look, np.s_[0:, 0:, 0:])
 
 
 @cache
 def template_on_brain_grid(sigma: float, spacing: float, look: Look) -> np.ndarray:
     """The same on `brain_grid(spacing)`. The finer ones are large, so only this is kept."""
-    image = template_image(sigma, look) if sigma >= 2 else _blurred_template(sigma, look)
     grid = brain_grid(spacing)
-    return regrid(image, grid.affine, grid.shape)
+    if sigma >= 2:
+        return regrid(template_image(sigma, look), grid.affine, grid.shape)
+    half = _blurred_template(sigma, look, _LEFT_OF_GRID)
+    left = regrid(half, grid.affine, (grid.shape[0] // 2 + 1, *grid.shape[1:]))
+    return np.concatenate([left, left[-2::-1]])
 
 
-def _blurred_template(sigma: float, look: Look) -> Volume:
+def _blurred_template(sigma: float, look: Look, box: tuple[slice, ...]) -> Volume:
     atlas = load_atlas()
-    data = atlas.t1w if look.t1_weighted else atlas.t2w
-    image = blurred(
-        Volume(data * (atlas.depth > -4) if look.brain_only else data, atlas.affine), sigma
-    )
+    part = crop(Volume(atlas.t1w if look.t1_weighted else atlas.t2w, atlas.affine), box)
+    if look.brain_only:
+        part = Volume(part.data * (atlas.depth[box] > -4), part.affine)
+    image = blurred(part, sigma)
     np.divide(image.data, np.float32(227 if look.t1_weighted else 170), out=image.data)
     return image
 

@@ -129,4 +129,5 @@ def white_level(values: np.ndarray) -> float:
 
 def to_grey(section: np.ndarray, white: float, gamma: float = 1.5) -> np.ndarray:
     """A gamma above 1 spends more of the greys on the step from GM to WM."""
-    return (255 * np.clip(section / white, 0, 1) ** gamma).astype(np.uint8)
+    shares = np.clip(section / np.float32(white), 1e-6, 1)  # a power of 0 is slow
+    return (255 * shares**gamma).astype(np.uint8)

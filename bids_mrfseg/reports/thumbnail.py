@@ -29,5 +29,5 @@ def render_thumbnail(images: ReportImages) -> bytes:
         tile[frame.outline(cut(images.mask, plane, index), plane)] = palette.MASK
         tiles.append(tile.astype(np.uint8))
     file = io.BytesIO()
-    Image.fromarray(np.hstack(tiles)).save(file, "webp", quality=70)
+    Image.fromarray(np.hstack(tiles)).save(file, "webp", quality=70, method=2)
     return file.getvalue()

@@ -60,7 +60,7 @@ def survey_damage(
 
 
 @prepared
-def _zones() -> np.ndarray:
+def _zones() -> Volume:
     atlas = load_atlas()
     x, y, z = np.ix_(
         *(np.arange(n) + at for n, at in zip(atlas.shape, atlas.affine[:3, 3], strict=True))
@@ -72,4 +72,7 @@ def _zones() -> np.ndarray:
     ventricles[near] = dilate(ventricles[near], 1.0, 2.0)
     veins = brain & clear & (atlas.wm < 255 * _SURELY_NOT_WM)
     plexus, fissure = ventricles & (y < _PLEXUS_FRONT_MM), brain & (np.abs(x) <= _FISSURE_MM)
-    return np.stack([brain, atlas.wm > 255 * _SURELY_WM, veins, plexus, fissure])
+    zones = (brain, atlas.wm > 255 * _SURELY_WM, veins, plexus, fissure)
+    box = bounding_box(brain | zones[_WHITE] | plexus, margin=1)
+    corner = crop(Volume(brain, atlas.affine), box).affine
+    return Volume(np.stack([zone[box] for zone in zones]), corner)
