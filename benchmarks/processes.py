@@ -15,6 +15,7 @@ _LOOK_EVERY_SECONDS = 0.2
 @dataclass(frozen=True)
 class Cost:
     seconds: float
+    cpu_seconds: float
     peak_gb: float  # proportional set sizes, so that a page shared after a fork counts once
 
 
@@ -22,7 +23,7 @@ def cost_of(
     command: Sequence[str | Path], cores: int = 2, environment: Mapping[str, str] | None = None
 ) -> Cost:
     allowed = ",".join(str(core) for core in sorted(os.sched_getaffinity(0))[:cores])
-    began, peak = time.perf_counter(), 0
+    began, cpu_before, peak = time.perf_counter(), _children_seconds(), 0
     with subprocess.Popen(
         ["taskset", "--cpu-list", allowed, *command],
         env={**os.environ, **(environment or {})},
@@ -34,7 +35,12 @@ def cost_of(
                 process.wait(_LOOK_EVERY_SECONDS)
     if process.returncode:
         raise subprocess.CalledProcessError(process.returncode, command)
-    return Cost(time.perf_counter() - began, peak * 1024 / 1e9)
+    return Cost(time.perf_counter() - began, _children_seconds() - cpu_before, peak * 1024 / 1e9)
+
+
+def _children_seconds() -> float:
+    times = os.times()
+    return times.children_user + times.children_system
 
 
 def _family(pid: int) -> Iterator[int]:

@@ -1,6 +1,6 @@
 """Time bids-mrfseg and the peers in turn on two cores, and print Markdown rows of the ratios.
 
-python -m benchmarks.speed DATA [--peers PYTHON] [--repeats N] [--only PART...]
+python -m benchmarks.speed DATA [--peers PYTHON] [--release PROGRAM] [--repeats N] [--only PART...]
 
 DATA holds the sets clinic and oasis. Run it on a quiet machine.
 """
@@ -12,8 +12,8 @@ import shutil
 import sys
 import tempfile
 import time
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import astuple, dataclass
 from functools import cached_property, partial
 from pathlib import Path
 from statistics import median
@@ -46,6 +46,7 @@ _MORE_VOXELS = 10
 class Race:
     data: Path
     peers: Path | None
+    release: Path | None
     repeats: int
     scratch: Path
 
@@ -60,14 +61,38 @@ class Race:
             theirs = run_peer(self.peers, "ANTs from the whole head", t1w, None, threads=2)
             _row("whole head, beside ANTs", self._warm.seconds, theirs.process_seconds)
 
+    def beside_release(self) -> None:
+        """Ours and then the release's, in rounds, so that both meet the same drift in speed."""
+        if not self.release:
+            return
+        programs, head = (_PROGRAM, self.release), [self.data / HEAD]
+        for program in programs:
+            self._run(head, program=program)
+
+        def rounds(count: int, run: Callable[[Path], Cost]) -> list[Cost]:
+            costs = [[run(program) for program in programs] for _ in range(count)]
+            return [_typical(own) for own in zip(*costs, strict=True)]
+
+        def cold(program: Path) -> Cost:
+            empty = tempfile.mkdtemp(dir=self.scratch)
+            return self._run(head, program=program, NUMBA_CACHE_DIR=empty)
+
+        ours, theirs = rounds(3 * self.repeats, lambda program: self._run(head, program=program))
+        _row("a head, beside the release", ours.seconds, theirs.seconds)
+        _row("its peak", ours.peak_gb, theirs.peak_gb, "GB")
+        _row("its results", *map(self._megabytes, programs), "MB")
+        first, their_first = rounds(self.repeats, cold)
+        extra = (first.seconds - ours.seconds, their_first.seconds - theirs.seconds)
+        _row("what a first run takes more", *extra)
+        ours, theirs = rounds(2, lambda program: self._run(head * _COHORT, program=program))
+        _row(f"each of {_COHORT}", ours.seconds / _COHORT, theirs.seconds / _COHORT)
+        _row("in CPU time", ours.cpu_seconds / _COHORT, theirs.cpu_seconds / _COHORT)
+        _row("their peak", ours.peak_gb, theirs.peak_gb, "GB")
+
     def cohort(self) -> None:
         alone = self._run([self.data / HEAD], cores=1).seconds
         together = self._run([self.data / HEAD] * _COHORT, "--nprocs", "2").seconds
         _row(f"each of {_COHORT} heads, beside one on one core", together / _COHORT, alone)
-
-    def first_run(self) -> None:
-        cold = self._run([self.data / HEAD], NUMBA_CACHE_DIR=str(self.scratch / "no kernels"))
-        _figure("first run", f"{cold.seconds - self._warm.seconds:.1f} s more")
 
     def large(self) -> None:
         path = self.scratch / "large.nii.gz"
@@ -106,10 +131,21 @@ class Race:
     @cached_property
     def _warm(self) -> Cost:
         self._run([self.data / HEAD])  # compiles whatever is not yet compiled
-        costs = [self._run([self.data / HEAD]) for _ in range(self.repeats)]
-        return Cost(median(c.seconds for c in costs), max(c.peak_gb for c in costs))
+        return _typical([self._run([self.data / HEAD]) for _ in range(self.repeats)])
 
-    def _run(self, scans: list[Path], *options: str, cores: int = 2, **environment: str) -> Cost:
+    def _megabytes(self, program: Path) -> float:
+        self._run([self.data / HEAD], program=program)
+        files = (path for path in (self.scratch / "out").rglob("*") if path.is_file())
+        return sum(path.stat().st_size for path in files) / 1e6
+
+    def _run(
+        self,
+        scans: list[Path],
+        *options: str,
+        cores: int = 2,
+        program: Path = _PROGRAM,
+        **environment: str,
+    ) -> Cost:
         bids, out = self.scratch / "bids", self.scratch / "out"
         for folder in (bids, out):
             shutil.rmtree(folder, ignore_errors=True)
@@ -117,7 +153,7 @@ class Race:
             (anat := bids / f"sub-{index}/anat").mkdir(parents=True)
             (anat / f"sub-{index}_T1w.nii.gz").symlink_to(scan.resolve())
         (bids / "dataset_description.json").write_text('{"Name": "Speed", "BIDSVersion": "1.10.0"}')
-        return cost_of([_PROGRAM, bids, out, "participant", *options], cores, environment)
+        return cost_of([program, bids, out, "participant", *options], cores, environment)
 
     def _timed(self, work: Callable[[], object]) -> float:
         seconds = []
@@ -134,13 +170,14 @@ class Race:
         return run_peer(self.peers, name, case.t1w, case.mask, threads=2).work_seconds
 
 
-PARTS = ("head", "segment", "iteration", "help", "first_run", "cohort", "large", "head_peer")
+PARTS = ("beside_release", "head", "segment", "iteration", "help", "cohort", "large", "head_peer")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("--peers", type=Path, metavar="PYTHON", help=PEERS_HELP)
+    parser.add_argument("--release", type=Path, metavar="PROGRAM", help="an older bids-mrfseg")
     parser.add_argument("--repeats", type=int, default=3, help="of our short runs")
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     arguments = parser.parse_args()
@@ -148,10 +185,17 @@ def main() -> None:
     threadpool_limits(1)
     print("| work | ours | other | ratio |\n|---|---|---|---|")
     with tempfile.TemporaryDirectory() as scratch:
-        race = Race(arguments.data, arguments.peers, arguments.repeats, Path(scratch))
+        race = Race(
+            arguments.data, arguments.peers, arguments.release, arguments.repeats, Path(scratch)
+        )
         for part in arguments.only:
             getattr(race, part)()
             sys.stdout.flush()
+
+
+def _typical(costs: Sequence[Cost]) -> Cost:
+    seconds, cpu_seconds, peaks = zip(*map(astuple, costs), strict=True)
+    return Cost(median(seconds), median(cpu_seconds), max(peaks))
 
 
 def _figure(work: str, ours: str) -> None:

@@ -73,7 +73,8 @@ def inline(function: Callable[..., Any]) -> Callable[..., Any]:
 
     Python must not call it: it has no entry for that.
     """
-    return numba.njit(**_OPTIONS | {"forceinline": True, "no_cpython_wrapper": True})(function)
+    options: dict[str, Any] = {**_OPTIONS, "forceinline": True, "no_cpython_wrapper": True}
+    return numba.njit(**options)(function)
 
 
 def aligned(shape: int | tuple[int, ...], dtype: type = np.float32) -> np.ndarray:

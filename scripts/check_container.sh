@@ -69,7 +69,7 @@ grep -q "^sub-$label.*[[:space:]]done[[:space:]]" "$results/derivatives/group_T1
 # shellcheck disable=SC2016
 run_confined sh "${tmp[@]}" -- -c 'diff -rq /tmp/bids-mrfseg-cache-*/* \
     "/opt/mrfseg/kernels/$(/opt/mrfseg/cpu_targets.sh | head -n 1)" && rm -r /tmp/bids-mrfseg-cache-*' ||
-    fail "Kernels were compiled at run time. scripts/container/compile_kernels.py must reach them."
+    fail "Kernels were compiled at run time. Each must be called as its annotations say."
 rmdir "$results/tmp" || fail "Working files were left in $results/tmp."
 rm -r "$home"
 echo "The image ($size MB) ran both levels. Results: $results"

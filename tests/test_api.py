@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import bids_mrfseg
-from bids_mrfseg import kernels
+from bids_mrfseg import threads
 from tests.harness import as_nifti, record, voxels
 
 
@@ -15,7 +15,7 @@ def test_what_is_public():
 
 
 def test_three_threads_and_the_sidecar_give_the_voxels_that_one_thread_gave(whole_run, monkeypatch):
-    monkeypatch.setattr(kernels, "_thread_count", 3)
+    monkeypatch.setattr(threads, "_thread_count", 3)
     result = bids_mrfseg.segment(nb.load(whole_run.t1w), model=whole_run.file("dseg.json"))
     for tail, image in {
         "dseg": result.dseg,

@@ -9,6 +9,7 @@ from importlib import import_module
 from numba.core.dispatcher import Dispatcher
 
 import bids_mrfseg
+from bids_mrfseg.kernels import KERNELS, signature
 
 PROGRAM = """
 from bids_mrfseg.kernels import kernel
@@ -19,6 +20,50 @@ def double(x):
 
 print(double(21), sum(double.stats.cache_hits.values()))
 """
+
+TOGETHER = """
+import logging, sys
+from bids_mrfseg.compiling import need_kernels
+from bids_mrfseg.kernels import kernel
+
+@kernel
+def double(x: int) -> int:
+    return 2 * x
+
+@kernel
+def halve(x: float) -> float:
+    return x / 2
+
+logging.basicConfig(level=logging.INFO, stream=sys.stdout)
+need_kernels()
+print(double(21), halve(3.0))
+"""
+
+
+def test_processes_that_start_together_compile_each_kernel_once_and_say_so(tmp_path):
+    (tmp_path / "program.py").write_text(TOGETHER)
+    cache = tmp_path / "cache"
+
+    def start():
+        variables = os.environ | {"NUMBA_CACHE_DIR": str(cache), "NUMBA_DEBUG_CACHE": "1"}
+        command = [sys.executable, tmp_path / "program.py"]
+        return subprocess.Popen(command, env=variables, stdout=subprocess.PIPE, text=True)
+
+    first = "".join(process.communicate()[0] for process in [start(), start()])
+    assert (first.count("data saved"), first.count("42 1.5")) == (2, 2)
+    assert "Compiling" in first
+    later = start().communicate()[0]
+    assert "42 1.5" in later
+    assert "Compiling" not in later
+    assert "data saved" not in later
+
+
+def test_a_scan_calls_each_kernel_only_as_it_is_declared(recording):
+    """Any other call would be compiled in silence, and in a container by every job."""
+    used = [kernel for kernel in KERNELS if kernel.signatures]
+    assert len(used) > 5
+    for kernel in used:
+        assert kernel.signatures == [signature(kernel.py_func)], kernel.__name__
 
 
 def test_each_kind_of_cpu_has_cache_files_of_its_own(tmp_path):

@@ -4,6 +4,7 @@ import io
 import struct
 import zlib
 from collections.abc import Sequence
+from typing import Any
 
 import deflate
 import numpy as np
@@ -23,7 +24,7 @@ def paletted(pixels: np.ndarray, colours: Sequence[Colour]) -> str:
     """A PNG: clear where `pixels` is 0, then the colours in turn. Pillow is slow at one bit."""
     bits = 1 if pixels.dtype == bool else 8
     rows = np.packbits(pixels, axis=1) if bits == 1 else pixels
-    chunks = {
+    chunks: dict[bytes, Any] = {
         b"IHDR": struct.pack(">2I5B", *pixels.shape[::-1], bits, 3, 0, 0, 0),
         b"PLTE": bytes(part for colour in (colours[0], *colours) for part in colour),
         b"tRNS": b"\0",

@@ -21,10 +21,11 @@ def init_scan_wf(name: str, *, threads: int, memory_gb: float, sbatch: str = "")
     workflow = Workflow(name)
     inputnode = Node(IdentityInterface(fields=["job"]), name="inputnode")
     previous = None
-    for stage_name in STAGES:
-        interface = RunStage(stage=stage_name, threads=threads, resource_monitor=False)
-        node = Node(interface, name=stage_name, n_procs=threads, mem_gb=memory_gb)
-        node.plugin_args = {"sbatch_args": _requests(threads, memory_gb, sbatch)}
+    for stage_name, stage in STAGES.items():
+        used = threads if stage.is_threaded else 1
+        interface = RunStage(stage=stage_name, threads=used, resource_monitor=False)
+        node = Node(interface, name=stage_name, n_procs=used, mem_gb=memory_gb)
+        node.plugin_args = {"sbatch_args": _requests(used, memory_gb, sbatch)}
         workflow.connect(inputnode, "job", node, "job")
         if previous:
             workflow.connect([(previous, node, [("results", "earlier"), ("seconds", "seconds")])])

@@ -41,6 +41,7 @@ from bids_mrfseg.threads import set_thread_count, thread_count, together
 class Stage:
     function: Callable[..., Any]
     needs: tuple[str, ...]  # its arguments: earlier stages, or "job", "settings" or "seconds"
+    is_threaded: bool = True
 
 
 def _read(job: Job) -> stages.Inputs:
@@ -50,7 +51,7 @@ def _read(job: Job) -> stages.Inputs:
 _RESULTS = ("job", "read", "brain_mask", "segment", "structures", "measure")
 _ANATOMY = ("read", "brain_mask", "cerebellum_mask", "segment")
 STAGES = {
-    "read": Stage(_read, ("job",)),
+    "read": Stage(_read, ("job",), is_threaded=False),
     "register": Stage(stages.register_atlas, ("settings", "read")),
     "brain_mask": Stage(stages.mask_brain, ("read", "register")),
     "cerebellum_mask": Stage(stages.mask_cerebellum, ("read", "brain_mask")),

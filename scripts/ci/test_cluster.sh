@@ -3,4 +3,4 @@
 set -euo pipefail
 cd "$(dirname "$0")/../.."
 
-bash scripts/loopback_slurm.sh "${VENV:-.venv}/bin/pytest" tests/cluster "$@"
+bash scripts/loopback_slurm.sh "${VENV:-.venv}/bin/pytest" --numprocesses=0 tests/cluster "$@"

@@ -68,7 +68,6 @@ def test_a_stopped_run_leaves_nothing_running_and_is_completed_by_the_same_comma
     [
         ("segment", "kill", 1, "lack of memory"),
         ("measure", "bug", 1, "IndexError: planted"),
-        ("read", "full disk", 74, "space"),
         ("write", "full disk", 74, "space"),
         ("report", "full disk", 74, "space"),
     ],
@@ -81,6 +80,11 @@ def test_a_fault_fails_its_scan_alone(stage, kind, code, cause, run, out):
     assert (record(out, "sub-1")["Error"]["Stage"], results(out)) == (stage, [])
     assert ("Traceback" in (out / "logs/sub-1.log").read_text()) == (kind == "bug")
     assert_complete(out, "sub-2")
+
+
+def test_a_stage_that_fails_beside_another_is_the_one_named(run, out):
+    assert run(fault=("sub-1", "measure", "bug")).wait() == 1
+    assert record(out, "sub-1")["Error"]["Stage"] == "measure"
 
 
 def test_failures_of_two_kinds_give_1_and_a_second_run_redoes_only_them(run, raw, out):
@@ -164,8 +168,11 @@ def test_two_jobs_on_one_scan_take_turns(run, out):
     assert_complete(out)
 
 
-def test_scans_that_do_not_fit_in_memory_together_run_one_by_one(run):
+def test_scans_that_do_not_fit_in_memory_together_run_one_by_one(run, out):
     command = run("--mem-gb", "0.1", subjects="12")
     assert command.wait() == 0
     assert "will run alone" in command.text
     assert command.text.index("sub-1: done") < command.text.index("sub-2: read")
+    # They share a process, and nothing else.
+    assert "sub-2_T1w" not in (out / "logs/sub-1.log").read_text()
+    assert len({path.read_bytes() for path in out.glob("sub-*/anat/*GM_probseg.nii.gz")}) == 1

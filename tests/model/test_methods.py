@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from bids_mrfseg import kernels
+from bids_mrfseg import threads
 from bids_mrfseg.errors import UsageError
 from bids_mrfseg.model.engine import fit
 from bids_mrfseg.model.intensity.akm import AkmLibrary
@@ -41,9 +41,9 @@ def test_each_method_segments_and_its_recorded_model_repeats_that_on_any_threads
     if method == "trimmed":  # its MRF is a majority vote, under which only flat sheets keep still
         labels = np.repeat([3, 1, 2], [14, 20, 18]).astype(np.uint8)[:, None, None] * (labels > 0)
     problem, model = problem_of(labels, spacing=(1, 1, 1.5)), named(method, random_seed=3)
-    monkeypatch.setattr(kernels, "_thread_count", 1)
+    monkeypatch.setattr(threads, "_thread_count", 1)
     result = fit(problem, model, library)
-    monkeypatch.setattr(kernels, "_thread_count", 3)
+    monkeypatch.setattr(threads, "_thread_count", 3)
     recorded = json.loads(json.dumps(model.to_dict()))
     again = fit(problem, Model.from_dict(recorded), library)
 

@@ -4,7 +4,7 @@ from nibabel.affines import apply_affine, from_matvec
 from nibabel.eulerangles import euler2mat
 from scipy import ndimage
 
-from bids_mrfseg import kernels
+from bids_mrfseg import threads
 from bids_mrfseg.registration.atlas import load_atlas
 from bids_mrfseg.registration.register import register
 from bids_mrfseg.registration.warp import FIELD_SPACING, jacobian_determinant
@@ -36,7 +36,7 @@ def test_the_warp_folds_nowhere_and_its_inverse_undoes_it(child_brain):
 def test_the_result_does_not_depend_on_the_number_of_threads(child, monkeypatch):
     results = []
     for count in (1, 3):
-        monkeypatch.setattr(kernels, "_thread_count", count)
+        monkeypatch.setattr(threads, "_thread_count", count)
         results.append(register(child.t1w))
     np.testing.assert_array_equal(results[0].matrix, results[1].matrix)
     np.testing.assert_array_equal(results[0].inverse, results[1].inverse)

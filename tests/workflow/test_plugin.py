@@ -48,6 +48,14 @@ def test_a_node_records_its_own_failure_and_a_lost_job_is_not_done(submit, tmp_p
     assert len(re.findall(r"--time=5 --cpus-per-task=1 --mem=\d{3,4}M", submitted)) == 2
 
 
+def test_a_full_work_folder_is_named(submit, tmp_path):
+    cramped = "ulimit -f 200\n" + SBATCH.replace("sub-1", "sub-2")
+    assert submit("--participant-label=2", sbatch=cramped).wait() == 74
+    error = record(tmp_path / "out", "sub-2")["Error"]
+    assert error["Stage"] == "read"
+    assert "space" in error["Message"]
+
+
 def test_a_stopped_run_cancels_its_jobs(submit, tmp_path):
     run = submit(
         "--participant-label=2",

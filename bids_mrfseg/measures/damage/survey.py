@@ -50,7 +50,7 @@ def survey_damage(
         or check_blanks(scan, zones[_WHITE])
         or check_slices(corrected, *(zones[[_BRAIN, _WHITE]] & ~zones[_FISSURE]))
     )
-    measures = measure_motion(corrected, labels, core, fit.summary["Blur"])
+    measures = measure_motion(corrected, labels, core, fit.summary.get("Blur", ()))
     if not flags:
         whole_core = np.zeros(t1w.data.shape, bool)
         whole_core[box] = core
