@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from numba.core import event
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 
 from bids_mrfseg.kernels import KERNELS, signature
@@ -62,11 +63,12 @@ def compile_kernels() -> None:
 def _compiler_left_alone() -> Iterator[None]:
     """Before it reads its cache, numba imports all that it could compile. A kernel needs none."""
     context = cpu_target.target_context
-    context.refresh = lambda: None
-    try:
-        yield
-    finally:
-        del context.refresh
+    with global_compiler_lock:  # another thread may be about to compile
+        context.refresh = lambda: None
+        try:
+            yield
+        finally:
+            del context.refresh
 
 
 def _not_ready() -> list[Any]:

@@ -25,14 +25,8 @@ def grow_labels(
     places = np.flatnonzero((totals > 0) & np.isfinite(costs))
     strides = np.array(labels.strides) // labels.itemsize
     steps = np.broadcast_to(spacing, 3).astype(np.float32)
-    arrays = (
-        strides,
-        steps,
-        costs.ravel(),
-        totals.ravel(),
-        labels.ravel(),
-        np.ones(labels.size, bool),
-    )
+    stale = np.ones(labels.size, bool)
+    arrays = (strides, steps, costs.ravel(), totals.ravel(), labels.ravel(), stale)
     for _ in range(_MOST_ROUNDS):
         if not _relax(places, 1, *arrays) + _relax(places, -1, *arrays):
             break

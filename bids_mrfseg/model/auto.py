@@ -28,6 +28,7 @@ from bids_mrfseg.tissue import Tissue
 _WEIGHT_ITERATIONS = 5
 _LEAST_BETA = 1e-6  # a model with neighbours may not have a beta of 0
 _SLOPE_REACH = 1 / 3  # of a voxel's span, which is 2 mm long
+_FRACTION_STEPS = 128  # ten times finer than their error; more would only fill the disk
 
 
 @dataclass(frozen=True)
@@ -164,7 +165,7 @@ def _with_volumes_of(
     def match(part: np.ndarray) -> None:
         sites = np.flatnonzero(part)
         totals = steady.take(sites, axis=1).sum(axis=1, dtype=float)
-        matched = with_totals(sharp.take(sites, axis=1), totals)
+        matched = with_totals(sharp.take(sites, axis=1), totals, _FRACTION_STEPS)
         for row, values in zip(fractions, matched, strict=True):
             row[sites] = values
 

@@ -21,6 +21,7 @@ from bids_mrfseg.measures.damage.survey import survey_damage
 from bids_mrfseg.measures.quality import THICK_SLICE_MM, assess
 from bids_mrfseg.measures.volumes import VolumeRow, measure_volumes
 from bids_mrfseg.model.engine import fit
+from bids_mrfseg.model.intensity.proportions import rounded
 from bids_mrfseg.model.problem import Fit, Problem
 from bids_mrfseg.model.spec import Model, seeks_lesions
 from bids_mrfseg.pipeline.job import Settings
@@ -32,8 +33,8 @@ from bids_mrfseg.volume import Volume
 if TYPE_CHECKING:
     from bids_mrfseg.registration.channels import AlignedChannel
 
-# Fractions are multiples of 1/128: exact in float32, so they sum to 1, and small when compressed.
-_FRACTION_STEPS = 128
+# Fractions are multiples of 1/1024: exact in float32, so they sum to 1, and small when compressed.
+_FRACTION_STEPS = 1024
 _THICKER = 1.5
 
 
@@ -206,10 +207,6 @@ def _one_per_name(flags: tuple[Flag, ...]) -> tuple[Flag, ...]:
 
 
 def _rounded(fractions: np.ndarray) -> np.ndarray:
-    """Round the running sums, so that no fraction goes negative and the errors cancel."""
     if not np.isfinite(fractions).all():
         raise FloatingPointError("the fit gave fractions that are not finite")
-    sums = np.cumsum(fractions, axis=0, dtype=np.float32)
-    sums *= _FRACTION_STEPS / sums[-1]
-    np.rint(sums, out=sums)
-    return np.diff(sums, axis=0, prepend=np.float32(0)) / _FRACTION_STEPS
+    return rounded(fractions.astype(np.float32, copy=False), _FRACTION_STEPS)

@@ -78,7 +78,7 @@ def _run_workflow(send: Send, job: Job, threads: int, work_dir: Path) -> Outcome
         run = partial(workflow.run, plugin="Linear", plugin_args={"status_callback": on_status})
         set_thread_count(threads)
         with results_in_memory():
-            together(run, prepare) if threads > 1 else run()
+            together(run, *[prepare] * (threads > 1))
     except Exception as error:
         failure = failure or lifecycle.failure_from(error, job, stage)
     outcome = lifecycle.conclude(job, failure or Failure(f"{job.outputs.record} is gone.", stage))

@@ -158,17 +158,8 @@ def flat_field(
     for polynomial, degree, coordinate in zip(polynomials, terms.T, coordinates, strict=True):
         design *= polynomial[:, degree][coordinate]
     coefficients = np.zeros((channels, lengths[0] if per_slice else 1, len(terms)))
-    return BiasField(
-        axes,
-        polynomials,
-        terms,
-        order,
-        per_slice,
-        design,
-        design.mean(axis=0),
-        sample,
-        coefficients,
-    )
+    on_sample = (design, design.mean(axis=0), sample)
+    return BiasField(axes, polynomials, terms, order, per_slice, *on_sample, coefficients)
 
 
 def _normal_equations(

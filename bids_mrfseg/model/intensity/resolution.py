@@ -37,10 +37,8 @@ def measure_blur(image: np.ndarray, known: np.ndarray, spacing: Spacing) -> np.n
     """
     contrast = _tapered_contrast(image, known, spacing)
     shape = [fft.next_fast_len(size, real=True) for size in image.shape]
-    spectrum, axes = (
-        fft.rfftn(contrast, shape, workers=thread_count()),
-        _frequencies(shape, spacing),
-    )
+    spectrum = fft.rfftn(contrast, shape, workers=thread_count())
+    axes = _frequencies(shape, spacing)
     index = np.ix_(*(np.flatnonzero(np.abs(axis) < _BAND[1]) for axis in axes))
     axes = [axis[chosen] for axis, chosen in zip(axes, index, strict=True)]
     radius = np.sqrt(sum(axis**2 for axis in axes))
@@ -71,9 +69,8 @@ def to_common_resolution(
         reach = np.inf if added[number] > 0 else _BAND[1]
         squares = np.minimum(axis**2, reach**2)
         spectrum *= np.exp(-2 * np.pi**2 * added[number] * squares).astype(np.float32)
-    return fft.irfftn(spectrum, shape, overwrite_x=True, workers=thread_count())[
-        tuple(map(slice, image.shape))
-    ]
+    filtered = fft.irfftn(spectrum, shape, overwrite_x=True, workers=thread_count())
+    return filtered[tuple(map(slice, image.shape))]
 
 
 def _tapered_contrast(image: np.ndarray, known: np.ndarray, spacing: Spacing) -> np.ndarray:

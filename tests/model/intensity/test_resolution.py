@@ -48,3 +48,15 @@ def test_totals_are_reached_by_the_least_change_in_relative_entropy():
         tol=1e-12,
     ).x
     np.testing.assert_allclose(with_totals(fractions, totals).ravel(), expected, atol=1e-4)
+
+
+def test_a_rounded_map_keeps_the_traces_in_its_totals():
+    rng = np.random.default_rng(0)
+    edges = rng.dirichlet([1, 1, 1], 20_000)
+    fractions = np.vstack([edges, np.tile([0.003, 0.997, 0], (30_000, 1))]).T.astype(np.float32)
+    totals = fractions.sum(axis=1, dtype=float)
+    found = with_totals(fractions, totals, steps=128)
+    np.testing.assert_array_equal(found * 128 % 1, 0)
+    np.testing.assert_array_equal(found.sum(axis=0), 1)
+    np.testing.assert_allclose(found.sum(axis=1, dtype=float), totals, rtol=2e-4)
+    assert np.abs(found - fractions).max() < 3 / 128
