@@ -27,6 +27,7 @@ _TISSUES = {
     Tissue.GM: (3, 42, 8, 47, 80, *(n for part in names.NUCLEI for n in part.names)),
     Tissue.WM: (2, 41, 7, 46, 16, 28, 60, 77, 85),
 }
+_PLEXUS = {31: 4, 63: 43}  # which the reference leaves in the ventricles
 _COLUMNS = ("GM", "WM", "dark_tissue", "deep_GM", "raw_GM", "raw_WM")
 _PARTS = (*names.NUCLEI, names.VENTRAL_DC, names.BRAINSTEM, *names.VENTRICLES, names.CEREBELLAR_WM)
 # SAMSEG has no vermis, so the cerebellum's cortex is scored whole.
@@ -78,6 +79,8 @@ def main() -> None:
         paths = (outputs.image(DSEG), outputs.labels(STRUCTURES).image)
         ours.append(_scores(case, *(read_labels(path, case.scan) for path in paths)))
         structures, seconds = samseg_labels(options.run_samseg, options.cache, case)
+        for plexus, ventricle in _PLEXUS.items():
+            structures[structures == plexus] = ventricle
         theirs.append(_scores(case, _as_tissues(case, structures), structures))
         print(f"SAMSEG took {seconds:.0f} CPU s on {case.stem}.")
     print("\n| | bids-mrfseg | SAMSEG |\n|---|---|---|")
