@@ -11,7 +11,7 @@ from bids_mrfseg.errors import MrfsegError
 
 _GB = 2**30
 # Fitted to measured peaks, with a margin.
-_BASE_GB = 0.9
+_BASE_GB = 0.7
 _BYTES_PER_VOXEL = 26
 _BYTES_PER_BRAIN_VOXEL = 180
 _SHARE_PER_CHANNEL = 0.7
