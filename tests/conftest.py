@@ -26,6 +26,16 @@ sys.exit(main())
 """
 
 
+@pytest.fixture(scope="module", autouse=True)
+def kernels_are_called_as_declared():
+    """Any other call would be compiled in silence, and in a container by every job."""
+    from bids_mrfseg.kernels import KERNELS, signature
+
+    yield
+    for kernel in KERNELS:
+        assert set(kernel.signatures) <= {signature(kernel.py_func)}, kernel.__name__
+
+
 @pytest.fixture(scope="session")
 def adult():
     from bids_mrfseg.demo.heads import synthetic_head

@@ -58,12 +58,12 @@ def test_processes_that_start_together_compile_each_kernel_once_and_say_so(tmp_p
     assert "data saved" not in later
 
 
-def test_a_scan_calls_each_kernel_only_as_it_is_declared(recording):
-    """Any other call would be compiled in silence, and in a container by every job."""
-    used = [kernel for kernel in KERNELS if kernel.signatures]
-    assert len(used) > 5
-    for kernel in used:
-        assert kernel.signatures == [signature(kernel.py_func)], kernel.__name__
+def test_every_kernel_declares_its_types():
+    for found in pkgutil.walk_packages(bids_mrfseg.__path__, "bids_mrfseg."):
+        import_module(found.name)
+    assert len(KERNELS) > 10
+    for kernel in KERNELS:
+        assert len(signature(kernel.py_func)) == kernel.py_func.__code__.co_argcount
 
 
 def test_each_kind_of_cpu_has_cache_files_of_its_own(tmp_path):

@@ -1,8 +1,13 @@
 """Fill NUMBA_CACHE_DIR with every kernel."""
 
-from bids_mrfseg.workflow.processes import compile_in_parallel, preload
+import pkgutil
+from importlib import import_module
+
+import bids_mrfseg
+from bids_mrfseg.workflow.processes import compile_in_parallel
 from bids_mrfseg.workflow.resources import given_cpus
 
 if __name__ == "__main__":
-    preload()
+    for module in pkgutil.walk_packages(bids_mrfseg.__path__, "bids_mrfseg."):
+        import_module(module.name)
     compile_in_parallel(given_cpus())

@@ -13,7 +13,7 @@ def edge_weights(form: str, image: np.ndarray, lattice: Lattice) -> np.ndarray:
     if form == "contrast":
         squares = np.square(_differences(lattice.take(image), lattice))
         inside = lattice.neighbours < lattice.size
-        return np.exp(-squares / max(2 * float(squares.sum()) / max(inside.sum(), 1), 1e-20))
+        return np.exp(-squares / max(2 * float(squares.sum()) / max(int(inside.sum()), 1), 1e-20))
 
     magnitude = np.linalg.norm(_gradient(lattice.take(image), lattice), axis=1)
     kappa = 1.4826 * float(np.median(np.abs(magnitude - np.median(magnitude))))

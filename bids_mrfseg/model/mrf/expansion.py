@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bids_mrfseg.kernels import kernel
+from bids_mrfseg.kernels import Bytes1, Floats1, Floats2, Ints1, Ints2, Longs1, Shorts1, kernel
 from bids_mrfseg.model.mrf.maxflow import minimum_cut
 
 # Each node that is settled may settle its neighbours; after this many passes few more are.
@@ -59,12 +59,12 @@ def expand(
 
 @kernel
 def _settle(
-    costs: np.ndarray,
-    labels: np.ndarray,
-    neighbours: np.ndarray,
-    weights: np.ndarray,
+    costs: Floats2,
+    labels: Bytes1,
+    neighbours: Ints2,
+    weights: Floats2,
     alpha: int,
-    state: np.ndarray,
+    state: Shorts1,
 ) -> None:
     """Give its final label to each open node (-1) whose choice no open neighbour can sway."""
     for _ in range(_SETTLING_PASSES):
@@ -93,16 +93,16 @@ def _settle(
 
 @kernel
 def _link(
-    labels: np.ndarray,
-    neighbours: np.ndarray,
-    weights: np.ndarray,
+    labels: Bytes1,
+    neighbours: Ints2,
+    weights: Floats2,
     alpha: int,
-    state: np.ndarray,
-    nodes: np.ndarray,
-    place: np.ndarray,
-    preference: np.ndarray,
-    links: np.ndarray,
-    capacities: np.ndarray,
+    state: Shorts1,
+    nodes: Longs1,
+    place: Ints1,
+    preference: Floats1,
+    links: Ints2,
+    capacities: Floats2,
 ) -> None:
     """Fill in the graph of the open nodes, in which a chosen node takes the label α."""
     for row in range(len(nodes)):
