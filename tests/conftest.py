@@ -26,6 +26,15 @@ sys.exit(main())
 """
 
 
+@pytest.fixture(scope="session", autouse=True)
+def compiled():
+    """So that pytest's processes share the compiling."""
+    import bids_mrfseg.pipeline.stages  # noqa: F401
+    from bids_mrfseg.compiling import need_kernels
+
+    need_kernels()
+
+
 @pytest.fixture(scope="module", autouse=True)
 def kernels_are_called_as_declared():
     """Any other call would be compiled in silence, and in a container by every job."""

@@ -54,6 +54,8 @@ def study(release, whole_run, tmp_path):
         path.parent.mkdir(exist_ok=True)
         shutil.copy(next(whole_run.out.rglob(path.name.replace(OLD, whole_run.stem))), path)
     old["Checksums"]["T1w"] = hashlib.sha256(t1w.read_bytes()).hexdigest()
+    if "Written" in old:  # or the stand-ins would pass for a user's edits
+        old["Written"] = record(out, whole_run.stem)["Written"]
     (out / f"logs/{OLD}.json").write_text(json.dumps(old))
     return raw, out
 
@@ -111,6 +113,7 @@ def test_it_stands_beside_new_scans_in_the_group_table_with_a_warning(release, s
     assert (old["status"], old["mrfseg_method"]) == ("done", "auto")
     for row in rows(out / f"{OLD}/anat/{OLD}_morph.tsv"):
         column = f"{row['region']}_{row['tissue'].lower()}_ml".replace("_total", "")
+        column = column.replace("brain_wm_lesion", "wm_lesion")
         assert float(old[column]) == float(row["volume_ml"])
 
 
