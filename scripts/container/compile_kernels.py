@@ -1,7 +1,9 @@
 """Fill NUMBA_CACHE_DIR with every kernel."""
 
+import os
 import pkgutil
 from importlib import import_module
+from pathlib import Path
 
 import bids_mrfseg
 from bids_mrfseg.workflow.processes import compile_in_parallel
@@ -11,3 +13,5 @@ if __name__ == "__main__":
     for module in pkgutil.walk_packages(bids_mrfseg.__path__, "bids_mrfseg."):
         import_module(module.name)
     compile_in_parallel(given_cpus())
+    for lock in Path(os.environ["NUMBA_CACHE_DIR"]).glob("*/*.lock"):
+        lock.unlink()
