@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from benchmarks.scans import Case
-from bids_mrfseg.atomic import replacing
+from bids_mrfseg.files.atomic import replacing
 
 Value = TypeVar("Value")
 

@@ -7,12 +7,12 @@ import numpy as np
 
 from benchmarks.group_level import generated_record, store
 from bids_mrfseg.dataset.derivatives import MODULATED_GM, ScanOutputs, describe_dataset
+from bids_mrfseg.files.text import write_json, write_table
 from bids_mrfseg.group.level import ExpectedScan
 from bids_mrfseg.images import write_volume
 from bids_mrfseg.images.filters import smooth
 from bids_mrfseg.images.interpolation import regrid
 from bids_mrfseg.registration.atlas import Atlas, load_atlas
-from bids_mrfseg.text import write_json, write_table
 from bids_mrfseg.volume import Volume
 
 REGION, REGION_LABEL, LOSS = "Left-Hippocampus", 99, 0.05

@@ -21,12 +21,12 @@ from bids_mrfseg.anatomy.structures.names import NAMES
 from bids_mrfseg.dataset.derivatives import STRUCTURES, ScanOutputs, describe_dataset
 from bids_mrfseg.dataset.records import FORMAT_VERSION, Record
 from bids_mrfseg.demo.heads import synthetic_head
+from bids_mrfseg.files.text import write_json, write_table
 from bids_mrfseg.group.level import ExpectedScan
 from bids_mrfseg.model.spec import Model
 from bids_mrfseg.pipeline.job import Settings
 from bids_mrfseg.reports.scan import ReportImages
 from bids_mrfseg.reports.thumbnail import render_thumbnail
-from bids_mrfseg.text import write_json, write_table
 
 _TYPICAL_ML = {
     "cerebrum": (560, 440, 230),

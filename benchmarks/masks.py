@@ -15,12 +15,12 @@ from benchmarks.scoring import Scores, score
 from bids_mrfseg.anatomy.brain import Brain, find_brain
 from bids_mrfseg.anatomy.cerebellum import find_regions
 from bids_mrfseg.anatomy.priors import tissue_priors
+from bids_mrfseg.compute.threads import set_thread_count
 from bids_mrfseg.images.interpolation import regrid
 from bids_mrfseg.model.engine import fit
 from bids_mrfseg.model.problem import Problem
 from bids_mrfseg.model.spec import Model
 from bids_mrfseg.registration.register import register
-from bids_mrfseg.threads import set_thread_count
 from bids_mrfseg.tissue import CEREBELLUM, Tissue
 from bids_mrfseg.volume import Volume
 

@@ -18,11 +18,11 @@ from benchmarks.experiments import EXPERIMENTS, Experiment
 from benchmarks.scans import find_cases
 from benchmarks.scoring import Scores, mean_scores
 from benchmarks.trials import Bench
+from bids_mrfseg.compute.threads import set_thread_count
 from bids_mrfseg.labelled.overlap import paired_t_test
 from bids_mrfseg.model import engine
 from bids_mrfseg.model.problem import Problem
 from bids_mrfseg.model.spec import Model
-from bids_mrfseg.threads import set_thread_count
 
 _DECIMALS = {"beta": 2, "PLIC": 0, "seconds": 1, "components": 1, "vol_err%": 1, "mean_error%": 1}
 

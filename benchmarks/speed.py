@@ -27,13 +27,13 @@ from benchmarks.peers import PEERS_HELP, run_peer
 from benchmarks.processes import Cost, cost_of
 from benchmarks.scans import find_cases
 from benchmarks.sweep_speed import iteration_seconds, print_sweep
+from bids_mrfseg.compute.threads import set_thread_count
 from bids_mrfseg.images import read_scan
 from bids_mrfseg.images.interpolation import regrid
 from bids_mrfseg.model.problem import Problem
 from bids_mrfseg.model.spec import Model
 from bids_mrfseg.pipeline import stages
 from bids_mrfseg.pipeline.job import Settings
-from bids_mrfseg.threads import set_thread_count
 from bids_mrfseg.volume import Volume
 
 HEAD = "clinic/sub-philips/anat/sub-philips_T1w.nii.gz"

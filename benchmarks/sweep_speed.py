@@ -7,13 +7,13 @@ from statistics import median
 import numba
 import numpy as np
 
+from bids_mrfseg.compute.threads import set_thread_count
 from bids_mrfseg.model.inference import update
 from bids_mrfseg.model.loop import Estimate, first_sweep, iterate
 from bids_mrfseg.model.posteriors import prepare
 from bids_mrfseg.model.problem import Problem
 from bids_mrfseg.model.spec import Model
 from bids_mrfseg.model.sweep import kernel as sweep
-from bids_mrfseg.threads import set_thread_count
 
 _ITERATIONS = 20
 # Six neighbours' indices, the value, its weight, and three shares both read and written.

@@ -9,12 +9,12 @@ import nibabel
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from bids_mrfseg.compute.threads import set_thread_count, thread_count
 from bids_mrfseg.measures.verdict import judge
 from bids_mrfseg.model.problem import Fit
 from bids_mrfseg.model.spec import Model
 from bids_mrfseg.pipeline import stages
 from bids_mrfseg.pipeline.job import Settings
-from bids_mrfseg.threads import set_thread_count, thread_count
 from bids_mrfseg.volume import Volume
 
 Item = TypeVar("Item")

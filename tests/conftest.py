@@ -30,7 +30,7 @@ sys.exit(main())
 def compiled():
     """So that pytest's processes share the compiling."""
     import bids_mrfseg.pipeline.stages  # noqa: F401
-    from bids_mrfseg.compiling import need_kernels
+    from bids_mrfseg.compute.compiling import need_kernels
 
     need_kernels()
 
@@ -38,7 +38,7 @@ def compiled():
 @pytest.fixture(scope="module", autouse=True)
 def kernels_are_called_as_declared():
     """Any other call would be compiled in silence, and in a container by every job."""
-    from bids_mrfseg.kernels import KERNELS, signature
+    from bids_mrfseg.compute.kernels import KERNELS, signature
 
     yield
     for kernel in KERNELS:

@@ -3,7 +3,7 @@
 import bids.layout  # noqa: F401
 from bids_validator import BIDSValidator
 
-from bids_mrfseg.workflow.processes import preload
+from bids_mrfseg.workflow.startup import preload
 
 preload()
 BIDSValidator().is_bids("/README")

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import bids_mrfseg
-from bids_mrfseg import threads
+from bids_mrfseg.compute import threads
 from tests.harness import as_nifti, record, voxels
 
 

@@ -9,16 +9,16 @@ from dataclasses import replace
 import numpy as np
 
 from bids_mrfseg.anatomy.levelling import Levelled
+from bids_mrfseg.compute.preparing import prepared
+from bids_mrfseg.compute.threads import in_pieces
 from bids_mrfseg.flags import Flag
 from bids_mrfseg.images.filters import blurred, smooth
 from bids_mrfseg.images.interpolation import regrid
 from bids_mrfseg.images.morphology import connected_to, dilate, erode
-from bids_mrfseg.preparing import prepared
 from bids_mrfseg.registration.atlas import Atlas, load_atlas
 from bids_mrfseg.registration.register import Registration
 from bids_mrfseg.registration.resampling import grid_to_scan, scan_on_grid
 from bids_mrfseg.registration.template import brain_grid, template_cerebellum, template_depth
-from bids_mrfseg.threads import in_pieces
 from bids_mrfseg.volume import Volume
 
 _SPACING = 3.0

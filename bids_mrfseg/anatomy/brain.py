@@ -15,6 +15,7 @@ from bids_mrfseg.anatomy.checks import check_coverage, check_mask, check_scalp
 from bids_mrfseg.anatomy.levelling import Levelled, level
 from bids_mrfseg.anatomy.skull import Skull, find_skull
 from bids_mrfseg.anatomy.surface import CORE_MM, find_cavity, find_tissue, is_loose, wrap_in_fluid
+from bids_mrfseg.compute.threads import together
 from bids_mrfseg.errors import BadDataError
 from bids_mrfseg.flags import Flag
 from bids_mrfseg.images.background import quieten
@@ -25,7 +26,6 @@ from bids_mrfseg.registration.affine import linear_scale
 from bids_mrfseg.registration.atlas import load_atlas
 from bids_mrfseg.registration.register import Registration, register_brain, register_head
 from bids_mrfseg.registration.resampling import box_in_scan, template_on_grid
-from bids_mrfseg.threads import together
 from bids_mrfseg.tissue import LEAST_SKULL_SEEN
 from bids_mrfseg.volume import Volume, bounding_box
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from bids_mrfseg.compute.threads import over_ranges
 from bids_mrfseg.model.mrf.maxflow import minimum_cut
-from bids_mrfseg.threads import over_ranges
 
 _NODES_IN_A_PIECE = 1 << 14
 _OPPOSITE = (1, 0, 3, 2, 5, 4)

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from bids_mrfseg.compute.preparing import prepared
 from bids_mrfseg.images.filters import crop, smooth
 from bids_mrfseg.images.interpolation import at_points
 from bids_mrfseg.images.morphology import dilate
 from bids_mrfseg.model.problem import Priors, Structure
-from bids_mrfseg.preparing import prepared
 from bids_mrfseg.registration.atlas import CEREBRA, load_atlas
 from bids_mrfseg.registration.register import Registration
 from bids_mrfseg.registration.resampling import maps_at_places, places_in_atlas

@@ -10,13 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 from nibabel.affines import apply_affine
 
+from bids_mrfseg.compute.preparing import prepared
+from bids_mrfseg.compute.threads import in_pieces
 from bids_mrfseg.images.filters import blurred, smooth
 from bids_mrfseg.images.interpolation import at_points
 from bids_mrfseg.model.intensity.resolution import measure_blur
-from bids_mrfseg.preparing import prepared
 from bids_mrfseg.registration.affine import linear_scale
 from bids_mrfseg.registration.template import BRAIN_CENTRE, brain_grid, template_depth
-from bids_mrfseg.threads import in_pieces
 from bids_mrfseg.volume import Volume
 
 _RAYS = 1600

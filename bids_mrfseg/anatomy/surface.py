@@ -9,10 +9,10 @@ import numpy as np
 
 from bids_mrfseg.anatomy.cuts import Lattice
 from bids_mrfseg.anatomy.levelling import Levelled
+from bids_mrfseg.compute.threads import in_pieces
 from bids_mrfseg.images.filters import coarsen, distance_to, smooth
 from bids_mrfseg.images.interpolation import regrid
 from bids_mrfseg.images.morphology import connected_to, dilate, erode, fill_holes
-from bids_mrfseg.threads import in_pieces
 from bids_mrfseg.volume import Volume
 
 # Greyness runs from 0 in CSF to 1 in GM.

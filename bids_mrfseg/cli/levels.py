@@ -12,8 +12,9 @@ from bids_mrfseg.dataset.discovery import Found, Selection, discover
 from bids_mrfseg.dataset.scans import CHANNELS
 from bids_mrfseg.errors import NoInputError, UsageError
 from bids_mrfseg.group.stats.question import Question
-from bids_mrfseg.workflow.processes import aside, preload
+from bids_mrfseg.workflow.processes import aside
 from bids_mrfseg.workflow.resources import allowed
+from bids_mrfseg.workflow.startup import preload
 
 logger = logging.getLogger(__name__)
 
@@ -89,8 +90,8 @@ def _run_found(found: Found, selection: Selection, arguments: argparse.Namespace
 
 
 def _group(arguments: argparse.Namespace, question: Question | None) -> int:
+    from bids_mrfseg.compute.threads import set_thread_count
     from bids_mrfseg.group.level import ExpectedScan, check_records, run_group
-    from bids_mrfseg.threads import set_thread_count
 
     check_records(arguments.output_dir)
     found = discover(replace(_selection(arguments), records=arguments.output_dir))

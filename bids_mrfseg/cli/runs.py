@@ -14,8 +14,8 @@ from bids_mrfseg.errors import UsageError
 from bids_mrfseg.measures.verdict import PASS, VERDICTS
 from bids_mrfseg.pipeline.job import Job
 from bids_mrfseg.pipeline.lifecycle import Outcome, check, notice_edits
-from bids_mrfseg.workflow.processes import compile_in_parallel, preload
 from bids_mrfseg.workflow.resources import Resources, allowed
+from bids_mrfseg.workflow.startup import compile_in_parallel, preload
 
 if TYPE_CHECKING:
     from bids_mrfseg.workflow.plugin import Plugin

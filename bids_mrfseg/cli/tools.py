@@ -69,8 +69,8 @@ def _demo(arguments: argparse.Namespace) -> int:
     bids_dir, output_dir = arguments.folder / "bids", arguments.folder / "derivatives"
     print("The demo's scans are synthetic: they are made from the bundled atlas.", flush=True)
     with scratch_space(arguments.work_dir or arguments.folder):
+        from bids_mrfseg.compute.threads import set_thread_count
         from bids_mrfseg.demo.dataset import write_demo_dataset
-        from bids_mrfseg.threads import set_thread_count
 
         set_thread_count(1)  # a process with threads must not fork
         write_demo_dataset(bids_dir)

@@ -13,10 +13,10 @@ from nibabel.affines import apply_affine
 from bids_mrfseg.dataset.derivatives import STRUCTURES, TEMPLATE
 from bids_mrfseg.dataset.scans import name_pairs
 from bids_mrfseg.errors import BadDataError, NoInputError, UsageError
+from bids_mrfseg.files.text import read_table, some_of
 from bids_mrfseg.images import peek_grid, read_label_image
 from bids_mrfseg.images.interpolation import nearest_values
 from bids_mrfseg.registration.atlas import Atlas, load_atlas
-from bids_mrfseg.text import read_table, some_of
 from bids_mrfseg.volume import Volume
 
 logger = logging.getLogger(__name__)

@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from bids_mrfseg._version import __version__
-from bids_mrfseg.atomic import final_name, write_error
 from bids_mrfseg.dataset.records import FORMAT_VERSION, check_format, record_path
 from bids_mrfseg.errors import BadDataError, CannotCreateError, NoInputError
-from bids_mrfseg.text import read_json, read_text, write_json, write_table, write_text
+from bids_mrfseg.files.atomic import final_name, write_error
+from bids_mrfseg.files.text import read_json, read_text, write_json, write_table, write_text
 from bids_mrfseg.tissue import Tissue
 
 NAME = "bids-mrfseg"

@@ -24,7 +24,7 @@ from bids_mrfseg.errors import (
     NothingSelectedError,
     UsageError,
 )
-from bids_mrfseg.text import read_json
+from bids_mrfseg.files.text import read_json
 
 _NOT_ENTITIES = ("suffix", "extension", "datatype")
 _ANY_T1W = "any T1w"  # a role: it would be chosen if there were no filter

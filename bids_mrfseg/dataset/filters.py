@@ -9,7 +9,7 @@ from typing import Any
 
 from bids_mrfseg.dataset.scans import CHANNELS
 from bids_mrfseg.errors import BadDataError, UsageError
-from bids_mrfseg.text import read_json
+from bids_mrfseg.files.text import read_json
 
 _SUFFIXES = ("T1w", *CHANNELS)
 # One filter file often serves several apps.

@@ -5,7 +5,7 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 
 from bids_mrfseg.errors import BadDataError, NoInputError
-from bids_mrfseg.text import read_text
+from bids_mrfseg.files.text import read_text
 
 
 def ignored_by(root: Path) -> Callable[[str], bool]:

@@ -6,8 +6,8 @@ from typing import Any
 
 from bids_mrfseg.dataset.records import NewerFormatError
 from bids_mrfseg.errors import BadDataError
+from bids_mrfseg.files.text import read_json, write_json
 from bids_mrfseg.model.intensity.akm import MAX_COMPONENTS, AkmLibrary, Component, TrainedScan
-from bids_mrfseg.text import read_json, write_json
 from bids_mrfseg.tissue import Tissue
 
 FORMAT_VERSION = 1

@@ -7,8 +7,8 @@ from collections import defaultdict
 from pathlib import Path
 from typing import Protocol
 
-from bids_mrfseg.atomic import replacing, write_error
 from bids_mrfseg.errors import NoInputError, UsageError
+from bids_mrfseg.files.atomic import replacing, write_error
 
 _INDEX = "layout_index.sqlite"
 _ANATOMICAL = re.compile(r"(sub-([^/]+)/(?:ses-[^/]+/)?anat/[^./][^/]*\.nii(?:\.gz)?)$")

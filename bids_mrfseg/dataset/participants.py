@@ -6,7 +6,7 @@ from collections.abc import Collection
 from pathlib import Path
 
 from bids_mrfseg.errors import BadDataError
-from bids_mrfseg.text import Row, read_table
+from bids_mrfseg.files.text import Row, read_table
 
 PERSON, VISIT = "participant_id", "session_id"
 

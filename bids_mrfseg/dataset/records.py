@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from bids_mrfseg.errors import BadDataError
-from bids_mrfseg.text import read_json, write_json
+from bids_mrfseg.files.text import read_json, write_json
 
 FORMAT_VERSION = 1
 

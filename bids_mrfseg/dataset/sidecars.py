@@ -6,7 +6,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from bids_mrfseg.dataset.scans import name_pairs, name_suffix
-from bids_mrfseg.text import read_json
+from bids_mrfseg.files.text import read_json
 
 
 def metadata_reader(root: Path) -> Callable[[str], dict[str, Any]]:

@@ -5,8 +5,8 @@ from pathlib import Path
 from bids_mrfseg.dataset.derivatives import make_writable
 from bids_mrfseg.demo.heads import synthetic_head
 from bids_mrfseg.errors import CannotCreateError
+from bids_mrfseg.files.text import read_json, write_json, write_table
 from bids_mrfseg.images import write_volume
-from bids_mrfseg.text import read_json, write_json, write_table
 
 _NAME = "bids-mrfseg demo: synthetic heads"
 _SPACING_MM = 1.5

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
+from bids_mrfseg.files.text import some_of, write_table
 from bids_mrfseg.group.rows import ScanRow
-from bids_mrfseg.text import some_of, write_table
 
 _IDENTITY = ("scan_id", "participant_id", "session_id")
 

@@ -11,6 +11,7 @@ from typing import Any
 from bids_mrfseg.dataset.index import entity_names
 from bids_mrfseg.dataset.records import FORMAT_VERSION
 from bids_mrfseg.errors import MrfsegError, NoInputError
+from bids_mrfseg.files.text import read_json, some_of, write_json, write_table, write_text
 from bids_mrfseg.group.columns import IDENTITY, PLOTTED, RESULTS, Dictionary
 from bids_mrfseg.group.labels import gather_label_tables, write_label_tables
 from bids_mrfseg.group.means import write_means
@@ -20,7 +21,6 @@ from bids_mrfseg.group.rows import ExpectedScan, ScanRow, describe_mix, read_row
 from bids_mrfseg.group.stats.question import Question
 from bids_mrfseg.measures.verdict import UNUSABLE
 from bids_mrfseg.reports.group import Group, render_group_report
-from bids_mrfseg.text import read_json, some_of, write_json, write_table, write_text
 
 __all__ = ["ExpectedScan", "check_records", "run_group"]
 

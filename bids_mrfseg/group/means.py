@@ -10,9 +10,9 @@ import numpy as np
 from bids_mrfseg.dataset.derivatives import TEMPLATE
 from bids_mrfseg.dataset.records import FORMAT_VERSION
 from bids_mrfseg.errors import BadDataError, MrfsegError
+from bids_mrfseg.files.text import some_of, write_json
 from bids_mrfseg.group.rows import ScanRow
 from bids_mrfseg.images import read_map, write_volume
-from bids_mrfseg.text import some_of, write_json
 from bids_mrfseg.volume import Volume
 
 logger = logging.getLogger(__name__)

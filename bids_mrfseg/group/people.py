@@ -6,11 +6,11 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
+from bids_mrfseg.files.text import Row, read_json, some_of
 from bids_mrfseg.group.ages import as_number, read_age
 from bids_mrfseg.group.columns import Dictionary
 from bids_mrfseg.group.rows import ExpectedScan
 from bids_mrfseg.group.visits import Tables
-from bids_mrfseg.text import Row, read_json, some_of
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ from typing import TypeVar
 
 from bids_mrfseg.dataset.participants import Facts, session_label
 from bids_mrfseg.errors import MrfsegError
+from bids_mrfseg.files.text import Row, read_table, some_of
 from bids_mrfseg.group.rows import ExpectedScan
-from bids_mrfseg.text import Row, read_table, some_of
 
 T = TypeVar("T")
 

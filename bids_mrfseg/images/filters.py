@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bids_mrfseg.kernels import Floats1, Floats2, Longs1, aligned, as_floats, inline, kernel
-from bids_mrfseg.threads import in_parallel, over_ranges
+from bids_mrfseg.compute.kernels import Floats1, Floats2, Longs1, aligned, as_floats, inline, kernel
+from bids_mrfseg.compute.threads import in_parallel, over_ranges
 from bids_mrfseg.volume import Volume
 
 Lengths = float | Sequence[float] | np.ndarray

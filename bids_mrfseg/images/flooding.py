@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from bids_mrfseg.compute.kernels import Floats1, Floats3, kernel
 from bids_mrfseg.images.filters import Lengths
-from bids_mrfseg.kernels import Floats1, Floats3, kernel
 
 _ROUNDS = 2  # there and back; a way out that winds more than that hardly lowers a level
 

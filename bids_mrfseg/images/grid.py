@@ -9,9 +9,9 @@ from nibabel import orientations
 from nibabel.spatialimages import HeaderDataError
 from numpy.typing import DTypeLike
 
+from bids_mrfseg.compute.threads import over_ranges
 from bids_mrfseg.errors import BadDataError
 from bids_mrfseg.flags import Flag
-from bids_mrfseg.threads import over_ranges
 
 # By NIfTI's code for the unit of length. No unit is taken to mean millimetres.
 _MILLIMETRES = {1: 1000.0, 3: 0.001}

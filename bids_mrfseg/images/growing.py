@@ -3,8 +3,8 @@
 import numpy as np
 from numba import uint64
 
+from bids_mrfseg.compute.kernels import Bools1, Floats1, Ints1, Longs1, kernel
 from bids_mrfseg.images.filters import Lengths
-from bids_mrfseg.kernels import Bools1, Floats1, Ints1, Longs1, kernel
 
 _MOST_ROUNDS = 12
 

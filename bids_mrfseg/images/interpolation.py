@@ -4,7 +4,7 @@ import numpy as np
 from nibabel.affines import from_matvec
 from numba import uint64
 
-from bids_mrfseg.kernels import (
+from bids_mrfseg.compute.kernels import (
     Bytes1,
     Floats1,
     Floats2,
@@ -17,7 +17,7 @@ from bids_mrfseg.kernels import (
     as_floats,
     kernel,
 )
-from bids_mrfseg.threads import over_ranges
+from bids_mrfseg.compute.threads import over_ranges
 from bids_mrfseg.volume import Volume
 
 _NO_SHIFT = np.zeros((3, 0, 0), np.float32)

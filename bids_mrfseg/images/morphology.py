@@ -4,8 +4,8 @@ from itertools import product
 
 import numpy as np
 
+from bids_mrfseg.compute.kernels import Longs1, inline, kernel
 from bids_mrfseg.images.filters import Lengths
-from bids_mrfseg.kernels import Longs1, inline, kernel
 
 _SLACK = 1.0001  # so that a rounding error in the spacing decides nothing
 

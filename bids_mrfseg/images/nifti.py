@@ -16,9 +16,9 @@ from nibabel.filebasedimages import ImageFileError
 from nibabel.freesurfer.mghformat import MGHError
 from nibabel.spatialimages import HeaderDataError, SpatialImage
 
+from bids_mrfseg.compute.threads import in_pieces
 from bids_mrfseg.errors import BadDataError, InputOutputError, MrfsegError
-from bids_mrfseg.files import open_input
-from bids_mrfseg.threads import in_pieces
+from bids_mrfseg.files.opening import open_input
 
 # A 0.3 mm head in a 256 mm cube has 620 million.
 MAX_VOXELS = 1_000_000_000

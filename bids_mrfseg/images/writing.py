@@ -9,7 +9,7 @@ import nibabel as nb
 import numpy as np
 from isal import igzip
 
-from bids_mrfseg.atomic import replacing
+from bids_mrfseg.files.atomic import replacing
 from bids_mrfseg.images.grid import copy_into
 from bids_mrfseg.images.reading import Scan
 from bids_mrfseg.volume import Volume, bounding_box

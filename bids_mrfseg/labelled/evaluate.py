@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from bids_mrfseg.errors import BadDataError, NoInputError, UsageError
+from bids_mrfseg.files.text import format_table
 from bids_mrfseg.images import Scan, read_scan
 from bids_mrfseg.labelled.overlap import agreement, best_matching, paired_t_test
 from bids_mrfseg.labelled.reading import Numbering, find_by_stem, parse_numbering, read_tissues
-from bids_mrfseg.text import format_table
 from bids_mrfseg.tissue import Tissue
 
 logger = logging.getLogger(__name__)

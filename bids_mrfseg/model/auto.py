@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from bids_mrfseg.compute.threads import in_parallel, together
 from bids_mrfseg.model.inference import View, observe, posterior_alone
 from bids_mrfseg.model.intensity.local_levels import LocalModel
 from bids_mrfseg.model.intensity.mixture import Mixture
@@ -22,7 +23,6 @@ from bids_mrfseg.model.start.pure_tissues import fit_pure_tissues
 from bids_mrfseg.model.start.unexplained import Unexplained, find_unexplained
 from bids_mrfseg.model.summary import Solution, conclude, summarise
 from bids_mrfseg.model.voxels import Voxels
-from bids_mrfseg.threads import in_parallel, together
 from bids_mrfseg.tissue import Tissue
 
 _WEIGHT_ITERATIONS = 5

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bids_mrfseg.compute.threads import over_ranges
 from bids_mrfseg.model.intensity.mixture import Mixture
 from bids_mrfseg.model.mrf.field import MarkovField
 from bids_mrfseg.model.sweep import kernel as sweep
 from bids_mrfseg.model.sweep.kernel import Sums
 from bids_mrfseg.model.voxels import NO_ROWS, NOTHING, Group, Voxels
-from bids_mrfseg.threads import over_ranges
 
 _MODES = {"mean_field": sweep.MEAN_FIELD, "icm": sweep.ICM, "gibbs": sweep.GIBBS}
 _NO_FINDINGS = sweep.Findings(NO_ROWS, NO_ROWS, NOTHING)

@@ -8,7 +8,7 @@ from pathlib import Path
 from nibabel import Nifti1Image
 from threadpoolctl import threadpool_limits
 
-from bids_mrfseg.compiling import need_kernels
+from bids_mrfseg.compute.compiling import need_kernels
 from bids_mrfseg.dataset import derivatives as names
 from bids_mrfseg.errors import UsageError
 from bids_mrfseg.images import Source, image_like

@@ -9,11 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_mrfseg.atomic import replacing
 from bids_mrfseg.dataset import derivatives as names
 from bids_mrfseg.dataset.derivatives import ScanOutputs
 from bids_mrfseg.dataset.records import Record
 from bids_mrfseg.errors import MrfsegError
+from bids_mrfseg.files.atomic import replacing
 from bids_mrfseg.images import read_map
 from bids_mrfseg.pipeline.job import Job
 

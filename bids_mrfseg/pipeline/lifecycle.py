@@ -13,17 +13,17 @@ from functools import cache
 from importlib import metadata
 
 from bids_mrfseg._version import __version__
-from bids_mrfseg.atomic import detach, write_error
 from bids_mrfseg.dataset.atlases import UserAtlas
 from bids_mrfseg.dataset.derivatives import NAME, STRUCTURES
 from bids_mrfseg.dataset.records import NewerFormatError, Record, read_record, write_record
 from bids_mrfseg.errors import BadDataError, CannotCreateError, MrfsegError, UsageError
-from bids_mrfseg.files import open_input
+from bids_mrfseg.files.atomic import detach, write_error
+from bids_mrfseg.files.opening import open_input
+from bids_mrfseg.files.text import write_text
 from bids_mrfseg.flags import Flag
 from bids_mrfseg.measures.verdict import flags_of, verdict_of
 from bids_mrfseg.pipeline.edits import edited, keep_edits
 from bids_mrfseg.pipeline.job import Job
-from bids_mrfseg.text import write_text
 
 logger = logging.getLogger(__name__)
 # For the scan's own log alone: tracebacks, and what the terminal is told in other words.

@@ -6,11 +6,11 @@ from functools import partial
 import numpy as np
 
 from bids_mrfseg.anatomy.brain import Brain
+from bids_mrfseg.compute.threads import in_pieces
 from bids_mrfseg.dataset import derivatives as names
 from bids_mrfseg.pipeline.stages import Inputs, Tissues
 from bids_mrfseg.registration.register import Registration
 from bids_mrfseg.registration.resampling import to_template
-from bids_mrfseg.threads import in_pieces
 from bids_mrfseg.tissue import Tissue
 from bids_mrfseg.volume import Volume, unpack
 

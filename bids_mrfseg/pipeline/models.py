@@ -5,8 +5,8 @@ from typing import Any
 
 from bids_mrfseg.dataset.records import check_format
 from bids_mrfseg.errors import BadDataError, UsageError
+from bids_mrfseg.files.text import read_json, read_text, read_toml
 from bids_mrfseg.model.spec import Model
-from bids_mrfseg.text import read_json, read_text, read_toml
 
 
 def choose_model(

@@ -8,8 +8,10 @@ from typing import Any
 
 from bids_mrfseg.anatomy.brain import Brain
 from bids_mrfseg.anatomy.structures.labelling import Labelling
-from bids_mrfseg.atomic import replacing
+from bids_mrfseg.compute.threads import in_parallel
 from bids_mrfseg.dataset import derivatives as names
+from bids_mrfseg.files.atomic import replacing
+from bids_mrfseg.files.text import write_json, write_table
 from bids_mrfseg.images import Scan, image_like, write_image, write_like, write_volume
 from bids_mrfseg.pipeline.job import Job
 from bids_mrfseg.pipeline.maps import native_maps, template_maps
@@ -22,8 +24,6 @@ from bids_mrfseg.pipeline.sidecars import (
 )
 from bids_mrfseg.pipeline.stages import Inputs, Measures, Tissues
 from bids_mrfseg.registration.transforms import write_transforms
-from bids_mrfseg.text import write_json, write_table
-from bids_mrfseg.threads import in_parallel
 from bids_mrfseg.volume import Volume
 
 _WRITERS = 3  # each holds two copies of an image

@@ -9,10 +9,12 @@ import numpy as np
 
 from bids_mrfseg.anatomy.brain import Brain
 from bids_mrfseg.anatomy.structures.labelling import Labelling
-from bids_mrfseg.atomic import replacing
+from bids_mrfseg.compute.threads import together
 from bids_mrfseg.dataset import derivatives as names
 from bids_mrfseg.dataset.records import Record, read_record, write_record
 from bids_mrfseg.errors import NoInputError
+from bids_mrfseg.files.atomic import replacing
+from bids_mrfseg.files.text import plain, write_text
 from bids_mrfseg.images import Scan, read_labels, read_map, read_mask, read_scan
 from bids_mrfseg.images.filters import every
 from bids_mrfseg.measures.verdict import judge
@@ -28,8 +30,6 @@ from bids_mrfseg.registration.resampling import template_on_grid
 from bids_mrfseg.registration.transforms import read_transforms
 from bids_mrfseg.reports.scan import ReportImages, render_scan_report
 from bids_mrfseg.reports.thumbnail import render_thumbnail
-from bids_mrfseg.text import plain, write_text
-from bids_mrfseg.threads import together
 from bids_mrfseg.volume import Volume
 
 _TEMPLATE_SPACING_MM = 2.0

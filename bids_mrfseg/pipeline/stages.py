@@ -13,6 +13,7 @@ from bids_mrfseg.anatomy.cerebellum import Regions, find_regions
 from bids_mrfseg.anatomy.priors import tissue_priors
 from bids_mrfseg.anatomy.structures.cerebra import label_structures
 from bids_mrfseg.anatomy.structures.labelling import Labelling
+from bids_mrfseg.compute.threads import in_parallel, in_pieces, together
 from bids_mrfseg.dataset.library import read_library
 from bids_mrfseg.errors import BadDataError
 from bids_mrfseg.flags import Flag
@@ -26,7 +27,6 @@ from bids_mrfseg.model.problem import Fit, Problem
 from bids_mrfseg.model.spec import Model, seeks_lesions
 from bids_mrfseg.pipeline.job import Settings
 from bids_mrfseg.registration.register import Registration, register
-from bids_mrfseg.threads import in_parallel, in_pieces, together
 from bids_mrfseg.tissue import CEREBELLUM
 from bids_mrfseg.volume import Volume
 

@@ -13,6 +13,7 @@ import numpy as np
 from nibabel.affines import apply_affine, from_matvec
 from nibabel.eulerangles import euler2mat
 
+from bids_mrfseg.compute.threads import in_parallel
 from bids_mrfseg.images.filters import blurred, coarsen, smooth
 from bids_mrfseg.images.interpolation import at_points, at_sums
 from bids_mrfseg.registration.template import (
@@ -22,7 +23,6 @@ from bids_mrfseg.registration.template import (
     template_depth,
     template_image,
 )
-from bids_mrfseg.threads import in_parallel
 from bids_mrfseg.volume import Volume
 
 # Degrees of (yaw, roll, pitch) from the scan's voxel axes.

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_mrfseg.threads import in_pieces
+from bids_mrfseg.compute.threads import in_pieces
 
 ATLAS_FILE = Path(__file__).parent / "data" / "atlas.npz"
 

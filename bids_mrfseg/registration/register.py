@@ -5,13 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bids_mrfseg.compute.preparing import prepared
+from bids_mrfseg.compute.threads import in_pieces
 from bids_mrfseg.errors import BadDataError
 from bids_mrfseg.flags import Flag
 from bids_mrfseg.images.background import quieten
 from bids_mrfseg.images.filters import coarsen, crop
 from bids_mrfseg.images.interpolation import regrid
 from bids_mrfseg.images.morphology import dilate, erode
-from bids_mrfseg.preparing import prepared
 from bids_mrfseg.registration.affine import (
     RARE_TURNS,
     USUAL_TURNS,
@@ -24,7 +25,6 @@ from bids_mrfseg.registration.checks import check_registration
 from bids_mrfseg.registration.evening import even_brain, even_head, usual_shading
 from bids_mrfseg.registration.template import Look, brain_grid, template_depth, template_image
 from bids_mrfseg.registration.warp import BRAIN_STAGES, HEAD_STAGES, fit_warp, invert
-from bids_mrfseg.threads import in_pieces
 from bids_mrfseg.volume import Volume, bounding_box
 
 logger = logging.getLogger(__name__)

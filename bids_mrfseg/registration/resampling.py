@@ -5,13 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 from nibabel.affines import from_matvec
 
+from bids_mrfseg.compute.threads import in_parallel
 from bids_mrfseg.images.filters import every, lattice, smooth
 from bids_mrfseg.images.interpolation import as_sources, at_points, pull, regrid
 from bids_mrfseg.registration.atlas import Atlas
 from bids_mrfseg.registration.register import Registration
 from bids_mrfseg.registration.template import Grid, brain_grid
 from bids_mrfseg.registration.warp import FIELD_SPACING, jacobian_determinant
-from bids_mrfseg.threads import in_parallel
 from bids_mrfseg.volume import Volume, bounding_box
 
 _SLAB_VOXELS = 1 << 18

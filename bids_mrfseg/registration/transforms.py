@@ -13,7 +13,7 @@ import numpy as np
 from nibabel.affines import from_matvec
 
 from bids_mrfseg.errors import BadDataError, InputOutputError
-from bids_mrfseg.files import open_input
+from bids_mrfseg.files.opening import open_input
 from bids_mrfseg.images.filters import smooth
 from bids_mrfseg.registration.register import Registration
 from bids_mrfseg.registration.template import brain_grid

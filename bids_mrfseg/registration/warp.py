@@ -8,9 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bids_mrfseg.compute.kernels import Floats3, Floats4, kernel
+from bids_mrfseg.compute.threads import over_ranges
 from bids_mrfseg.images.filters import blurred, box_mean, smooth
 from bids_mrfseg.images.interpolation import pull
-from bids_mrfseg.kernels import Floats3, Floats4, kernel
 from bids_mrfseg.registration.affine import linear_scale
 from bids_mrfseg.registration.template import (
     Look,
@@ -19,7 +20,6 @@ from bids_mrfseg.registration.template import (
     template_depth,
     template_on_brain_grid,
 )
-from bids_mrfseg.threads import over_ranges
 from bids_mrfseg.volume import Volume
 
 FIELD_SPACING = 2.0

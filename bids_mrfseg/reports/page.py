@@ -11,7 +11,7 @@ from typing import Any
 import jinja2
 from markupsafe import Markup
 
-from bids_mrfseg.preparing import prepared
+from bids_mrfseg.compute.preparing import prepared
 
 
 def render_page(

@@ -6,6 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from bids_mrfseg.compute.threads import in_parallel, together
 from bids_mrfseg.dataset.derivatives import STRUCTURES
 from bids_mrfseg.reports import palette
 from bids_mrfseg.reports.encoding import paletted, photo
@@ -19,7 +20,6 @@ from bids_mrfseg.reports.slicing import (
     to_grey,
     white_level,
 )
-from bids_mrfseg.threads import in_parallel, together
 from bids_mrfseg.tissue import Tissue
 from bids_mrfseg.volume import Volume
 

@@ -11,8 +11,8 @@ from nipype.interfaces.base import (
     traits,
 )
 
-from bids_mrfseg import threads
 from bids_mrfseg._version import __version__
+from bids_mrfseg.compute import threads
 from bids_mrfseg.dataset import derivatives as names
 from bids_mrfseg.dataset.scans import single_image
 from bids_mrfseg.images import write_image

@@ -21,7 +21,8 @@ from nipype.interfaces.base import (
 )
 from threadpoolctl import threadpool_limits
 
-from bids_mrfseg.compiling import need_kernels
+from bids_mrfseg.compute.compiling import need_kernels
+from bids_mrfseg.compute.threads import set_thread_count, thread_count, together
 from bids_mrfseg.pipeline import stages
 from bids_mrfseg.pipeline.additions import label_atlases
 from bids_mrfseg.pipeline.job import Job
@@ -34,7 +35,6 @@ from bids_mrfseg.pipeline.lifecycle import (
 )
 from bids_mrfseg.pipeline.outputs import write_outputs
 from bids_mrfseg.pipeline.report import finish
-from bids_mrfseg.threads import set_thread_count, thread_count, together
 
 
 @dataclass(frozen=True)

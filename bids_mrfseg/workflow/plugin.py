@@ -14,10 +14,10 @@ from nipype.pipeline import plugins
 from nipype.pipeline.plugins.base import GraphPluginBase, SGELikeBatchManagerBase
 
 from bids_mrfseg.errors import MrfsegError, UsageError
+from bids_mrfseg.files.text import read_text
 from bids_mrfseg.pipeline import lifecycle
 from bids_mrfseg.pipeline.job import Job
 from bids_mrfseg.pipeline.lifecycle import Failure, Outcome
-from bids_mrfseg.text import read_text
 from bids_mrfseg.workflow.graph import init_mrfseg_wf, work_folder
 from bids_mrfseg.workflow.monitor import Monitor
 from bids_mrfseg.workflow.nodes import STAGES

@@ -10,9 +10,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from functools import cache
-from importlib import import_module
+from contextlib import contextmanager, suppress
 from multiprocessing.connection import Connection
 from typing import Any
 
@@ -23,7 +21,6 @@ _CONTEXT: Any = multiprocessing.get_context("fork" if sys.platform == "linux" el
 _PR_SET_PDEATHSIG = 1
 _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
 _MALLOC_OPTIONS = {_M_TRIM_THRESHOLD: 2**31 - 1, _M_MMAP_MAX: 0, _M_ARENA_MAX: 1}
-_COMPILERS = 3  # one kernel takes a third of the time
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 
@@ -52,38 +49,6 @@ class Child:
         self._process.join()
         self.messages.close()
         return int(self._process.exitcode)
-
-
-@cache
-def preload() -> None:
-    """Import, and load the kernels, before any fork, so that no child has to."""
-    gc.disable()  # imports make little garbage, and looking for it takes a fifth of their time
-    try:
-        import_module("bids_mrfseg.workflow.worker")
-        import_module("bids_mrfseg.compiling").load_kernels()
-    finally:
-        gc.freeze()  # or the children's collections would copy every shared page
-        gc.enable()
-
-
-def compile_in_parallel(cpus: int) -> None:
-    """Compile what is not on disk, in children that take the compiler's memory with them."""
-    from bids_mrfseg.compiling import load_kernels, need_kernels, say_compiling
-
-    if not load_kernels():
-        return
-    say_compiling()
-    with ExitStack() as stack:
-        for result in [stack.enter_context(aside(_compile)) for _ in range(min(cpus, _COMPILERS))]:
-            result()
-    need_kernels()
-
-
-def _compile() -> None:
-    preload()
-    gc.disable()
-    with suppress(OSError):  # the parent then meets the same, and says so
-        import_module("bids_mrfseg.compiling").compile_kernels()
 
 
 def keep_freed_memory() -> None:

@@ -11,6 +11,8 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from bids_mrfseg.compute.preparing import prepare
+from bids_mrfseg.compute.threads import set_thread_count, together
 from bids_mrfseg.errors import MrfsegError
 from bids_mrfseg.measures.verdict import verdict_of
 from bids_mrfseg.pipeline import lifecycle
@@ -18,8 +20,6 @@ from bids_mrfseg.pipeline.additions import complete
 from bids_mrfseg.pipeline.job import Job
 from bids_mrfseg.pipeline.lifecycle import Failure, Outcome
 from bids_mrfseg.pipeline.report import rebuild_report
-from bids_mrfseg.preparing import prepare
-from bids_mrfseg.threads import set_thread_count, together
 from bids_mrfseg.workflow.graph import init_mrfseg_wf, work_folder
 from bids_mrfseg.workflow.nodes import results_in_memory
 from bids_mrfseg.workflow.processes import keep_freed_memory

@@ -6,8 +6,8 @@ from importlib import import_module
 from pathlib import Path
 
 import bids_mrfseg
-from bids_mrfseg.workflow.processes import compile_in_parallel
 from bids_mrfseg.workflow.resources import given_cpus
+from bids_mrfseg.workflow.startup import compile_in_parallel
 
 if __name__ == "__main__":
     for module in pkgutil.walk_packages(bids_mrfseg.__path__, "bids_mrfseg."):

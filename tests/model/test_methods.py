@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from bids_mrfseg import threads
+from bids_mrfseg.compute import threads
 from bids_mrfseg.errors import UsageError
 from bids_mrfseg.model.engine import fit
 from bids_mrfseg.model.intensity.akm import AkmLibrary

@@ -4,7 +4,7 @@ from nibabel.affines import apply_affine, from_matvec
 from nibabel.eulerangles import euler2mat
 from scipy import ndimage
 
-from bids_mrfseg import threads
+from bids_mrfseg.compute import threads
 from bids_mrfseg.registration.atlas import load_atlas
 from bids_mrfseg.registration.register import register
 from bids_mrfseg.registration.warp import FIELD_SPACING, jacobian_determinant

@@ -9,13 +9,13 @@ from bids_mrfseg.anatomy.structures.borders import regrown
 from bids_mrfseg.anatomy.structures.deep import label_deep
 from bids_mrfseg.anatomy.structures.labelling import Labelling, gather_labels
 from bids_mrfseg.anatomy.structures.names import Part
+from bids_mrfseg.compute.preparing import prepared
+from bids_mrfseg.compute.threads import together
 from bids_mrfseg.images.growing import grow_labels
 from bids_mrfseg.images.interpolation import nearest_values
-from bids_mrfseg.preparing import prepared
 from bids_mrfseg.registration.atlas import Atlas, load_atlas
 from bids_mrfseg.registration.register import Registration
 from bids_mrfseg.registration.resampling import places_in_atlas
-from bids_mrfseg.threads import together
 from bids_mrfseg.tissue import Region, Tissue
 from bids_mrfseg.volume import Volume, bounding_box
 

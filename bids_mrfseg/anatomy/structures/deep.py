@@ -6,12 +6,12 @@ import numpy as np
 
 from bids_mrfseg.anatomy.structures import names
 from bids_mrfseg.anatomy.structures.names import Part
+from bids_mrfseg.compute.preparing import prepared
+from bids_mrfseg.compute.threads import in_pieces
 from bids_mrfseg.images.filters import crop, smooth
 from bids_mrfseg.images.morphology import dilate
-from bids_mrfseg.preparing import prepared
 from bids_mrfseg.registration.atlas import Atlas, load_atlas
 from bids_mrfseg.registration.resampling import maps_at_places
-from bids_mrfseg.threads import in_pieces
 from bids_mrfseg.volume import Volume, bounding_box
 
 _BLUR_MM = 1.4  # about the warp's error in the deep brain

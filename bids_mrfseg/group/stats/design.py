@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from bids_mrfseg.errors import UsageError
+from bids_mrfseg.files.text import some_of
 from bids_mrfseg.group.stats.formula import Formula, Term
-from bids_mrfseg.text import some_of
 
 LEAST_FREEDOM = 4
 _FEWEST_IN_A_GROUP = 3

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
+from bids_mrfseg.compute.threads import in_parallel
 from bids_mrfseg.errors import BadDataError
 from bids_mrfseg.images import read_map
 from bids_mrfseg.images.filters import coarsen, smooth
 from bids_mrfseg.registration.atlas import Atlas, load_atlas
-from bids_mrfseg.threads import in_parallel
 from bids_mrfseg.tissue import CEREBELLUM
 from bids_mrfseg.volume import Volume
 

@@ -14,6 +14,7 @@ from nilearn.reporting import get_clusters_table
 
 from bids_mrfseg.anatomy.structures.names import PARTS, VENTRICLES
 from bids_mrfseg.dataset.derivatives import TEMPLATE
+from bids_mrfseg.files.text import write_table
 from bids_mrfseg.group.stats.bars import progress_bar
 from bids_mrfseg.group.stats.design import Design
 from bids_mrfseg.group.stats.maps import Territory, read_territories
@@ -23,7 +24,6 @@ from bids_mrfseg.images import write_volume
 from bids_mrfseg.registration.atlas import Atlas, load_atlas
 from bids_mrfseg.reports.page import data_uri
 from bids_mrfseg.reports.stats import ALPHA, VoxelResult
-from bids_mrfseg.text import write_table
 from bids_mrfseg.volume import Volume, unpack
 
 _CLUSTER_COLUMNS = ("x", "y", "z", "peak_z", "p_fwe", "volume_ml", "nearest")

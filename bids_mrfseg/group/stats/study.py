@@ -16,6 +16,7 @@ from bids_mrfseg.dataset.derivatives import (
     ignore_in_bids,
     make_writable,
 )
+from bids_mrfseg.files.text import some_of, write_table, write_text
 from bids_mrfseg.group.columns import VOLUME_COLUMNS
 from bids_mrfseg.group.labels import LabelTable
 from bids_mrfseg.group.rows import ScanRow
@@ -25,7 +26,6 @@ from bids_mrfseg.group.stats.question import Question
 from bids_mrfseg.group.stats.regions import Effect, fit_family
 from bids_mrfseg.group.stats.sample import choose_sample
 from bids_mrfseg.reports.stats import Study, VoxelResult, render_stats_report
-from bids_mrfseg.text import some_of, write_table, write_text
 
 logger = logging.getLogger(__name__)
 

@@ -9,8 +9,8 @@ import pandas as pd
 from nilearn.glm.second_level import SecondLevelModel
 from nilearn.mass_univariate import permuted_ols
 
+from bids_mrfseg.compute.threads import in_parallel
 from bids_mrfseg.group.stats.design import Design
-from bids_mrfseg.threads import in_parallel
 
 _VALUES_IN_A_PIECE = 1 << 19  # each permutation reads them all, so they should stay in the cache
 _VALUES_IN_A_MODEL = 1 << 24

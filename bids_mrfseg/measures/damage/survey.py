@@ -5,6 +5,7 @@ The mask will not do for that, since damage can keep a part of the brain out of 
 
 import numpy as np
 
+from bids_mrfseg.compute.preparing import prepared
 from bids_mrfseg.images.filters import crop
 from bids_mrfseg.images.morphology import dilate
 from bids_mrfseg.measures.damage.enhancement import check_enhancement
@@ -14,7 +15,6 @@ from bids_mrfseg.measures.damage.slices import check_blanks, check_slices
 from bids_mrfseg.measures.damage.values import check_values
 from bids_mrfseg.measures.quality import Quality
 from bids_mrfseg.model.problem import Fit
-from bids_mrfseg.preparing import prepared
 from bids_mrfseg.registration.atlas import load_atlas
 from bids_mrfseg.registration.register import Registration
 from bids_mrfseg.registration.resampling import masks_on_grid

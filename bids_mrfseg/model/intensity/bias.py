@@ -11,12 +11,12 @@ from itertools import product
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
-from bids_mrfseg.kernels import Floats1, Floats2, Indices1, kernel
+from bids_mrfseg.compute.kernels import Floats1, Floats2, Indices1, kernel
+from bids_mrfseg.compute.threads import over_ranges
 from bids_mrfseg.model.intensity.mixture import Mixture
 from bids_mrfseg.model.mrf.lattice import Lattice
 from bids_mrfseg.model.sweep.kernel import Sites
 from bids_mrfseg.model.sweep.vectors import exp32
-from bids_mrfseg.threads import over_ranges
 
 _LOG_LIMIT = np.float32(3)
 _SITES_IN_A_PIECE, _ROWS_IN_A_PIECE = 1 << 16, 1 << 12

@@ -8,9 +8,9 @@ from itertools import product
 
 import numpy as np
 
-from bids_mrfseg.kernels import Floats2, Longs1, aligned, kernel
+from bids_mrfseg.compute.kernels import Floats2, Longs1, aligned, kernel
+from bids_mrfseg.compute.threads import over_ranges
 from bids_mrfseg.model.sweep.vectors import exp32
-from bids_mrfseg.threads import over_ranges
 
 # Lengths are in units of the voxel's shortest side.
 _BLUR = 0.55

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bids_mrfseg.threads import in_pieces
+from bids_mrfseg.compute.threads import in_pieces
 
 _SAMPLE = 200_000
 _NEWTON_STEPS = 8

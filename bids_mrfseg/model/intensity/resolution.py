@@ -8,9 +8,9 @@ agree between protocols only if they are measured at one resolution.
 import numpy as np
 from scipy import fft
 
+from bids_mrfseg.compute.threads import in_pieces, thread_count
 from bids_mrfseg.images.filters import coarsen, distance_to, smooth
 from bids_mrfseg.images.interpolation import regrid
-from bids_mrfseg.threads import in_pieces, thread_count
 from bids_mrfseg.volume import Volume
 
 Spacing = tuple[float, float, float]

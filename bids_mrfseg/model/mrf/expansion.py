@@ -4,7 +4,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bids_mrfseg.kernels import Bytes1, Floats1, Floats2, Ints1, Ints2, Longs1, Shorts1, kernel
+from bids_mrfseg.compute.kernels import (
+    Bytes1,
+    Floats1,
+    Floats2,
+    Ints1,
+    Ints2,
+    Longs1,
+    Shorts1,
+    kernel,
+)
 from bids_mrfseg.model.mrf.maxflow import minimum_cut
 
 # Each node that is settled may settle its neighbours; after this many passes few more are.

@@ -5,7 +5,7 @@ from itertools import product
 
 import numpy as np
 
-from bids_mrfseg.threads import in_parallel
+from bids_mrfseg.compute.threads import in_parallel
 from bids_mrfseg.volume import bounding_box
 
 MARGIN = 2  # voxels round the box, so that no neighbour, nor a neighbour's, lies outside it

@@ -8,7 +8,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bids_mrfseg.kernels import Bools1, Floats1, Floats2, Ints2, Longs1, Signs1, inline, kernel
+from bids_mrfseg.compute.kernels import (
+    Bools1,
+    Floats1,
+    Floats2,
+    Ints2,
+    Longs1,
+    Signs1,
+    inline,
+    kernel,
+)
 
 _FREE, _SOURCE, _SINK = 0, 1, -1
 # A node's parent is the direction that leads to it, or one of these.

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bids_mrfseg.compute.threads import in_pieces
 from bids_mrfseg.model.mrf.lattice import MARGIN, Lattice
-from bids_mrfseg.threads import in_pieces
 
 _REACH_MM = 1.0
 

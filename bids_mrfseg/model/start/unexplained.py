@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bids_mrfseg.compute.threads import together
 from bids_mrfseg.model.intensity.mixture import Mixture
 from bids_mrfseg.model.outliers.bright import find_bright
 from bids_mrfseg.model.outliers.lesions import find_lesions
@@ -11,7 +12,6 @@ from bids_mrfseg.model.outliers.scene import Contrast, Scene, level_contrast
 from bids_mrfseg.model.problem import Priors, Problem
 from bids_mrfseg.model.spec import Model
 from bids_mrfseg.model.voxels import Voxels
-from bids_mrfseg.threads import together
 from bids_mrfseg.tissue import Tissue
 
 _GM, _WM, _CSF = (tissue.row for tissue in Tissue)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bids_mrfseg.kernels import (
+from bids_mrfseg.compute.kernels import (
     Bools1,
     Doubles2,
     Doubles3,

@@ -5,7 +5,7 @@ numba's cache does not notice a change here: touch the modules that import this 
 
 import numpy as np
 
-from bids_mrfseg.kernels import inline
+from bids_mrfseg.compute.kernels import inline
 
 _ONE = np.float32(1)
 

@@ -9,10 +9,10 @@ from importlib import import_module
 from numba.core.dispatcher import Dispatcher
 
 import bids_mrfseg
-from bids_mrfseg.kernels import KERNELS, signature
+from bids_mrfseg.compute.kernels import KERNELS, signature
 
 PROGRAM = """
-from bids_mrfseg.kernels import kernel
+from bids_mrfseg.compute.kernels import kernel
 
 @kernel
 def double(x):
@@ -23,8 +23,8 @@ print(double(21), sum(double.stats.cache_hits.values()))
 
 TOGETHER = """
 import logging, sys
-from bids_mrfseg.compiling import need_kernels
-from bids_mrfseg.kernels import kernel
+from bids_mrfseg.compute.compiling import need_kernels
+from bids_mrfseg.compute.kernels import kernel
 
 @kernel
 def double(x: int) -> int:

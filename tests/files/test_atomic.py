@@ -2,8 +2,8 @@ import errno
 
 import pytest
 
-from bids_mrfseg.atomic import final_name, replacing
 from bids_mrfseg.errors import CannotCreateError, InputOutputError
+from bids_mrfseg.files.atomic import final_name, replacing
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from numba.core import event
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 
-from bids_mrfseg.kernels import KERNELS, signature
+from bids_mrfseg.compute.kernels import KERNELS, signature
 
 logger = logging.getLogger(__name__)
 

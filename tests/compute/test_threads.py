@@ -3,7 +3,7 @@ import threading
 import numpy as np
 import pytest
 
-from bids_mrfseg import threads
+from bids_mrfseg.compute import threads
 
 
 @pytest.fixture(params=[1, 2, 5], autouse=True)

@@ -12,9 +12,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from bids_mrfseg.atomic import replacing
 from bids_mrfseg.errors import BadDataError
-from bids_mrfseg.files import open_input
+from bids_mrfseg.files.atomic import replacing
+from bids_mrfseg.files.opening import open_input
 
 logger = logging.getLogger(__name__)
 

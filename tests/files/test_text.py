@@ -6,7 +6,7 @@ import pytest
 
 from bids_mrfseg.dataset.participants import Facts
 from bids_mrfseg.errors import BadDataError
-from bids_mrfseg.text import read_json, read_table, read_toml, write_json, write_table
+from bids_mrfseg.files.text import read_json, read_table, read_toml, write_json, write_table
 
 ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
 TABLE = "participant_id\tage\tsite\nsub-01\t34.5\tZürich\nsub-02\tn/a\tKøge\n"

@@ -1,0 +1,1 @@
+"""How work is run: compiled kernels and threads, with nothing of MRI."""
