@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bids_mrfseg.anatomy.levelling import Levelled
+from bids_mrfseg.anatomy.normalisation import Normalised
 from bids_mrfseg.compute.preparing import prepared
 from bids_mrfseg.compute.threads import in_pieces
 from bids_mrfseg.flags import Flag
@@ -34,7 +34,9 @@ _SPREAD_MM = 15.0  # how far a warp can draw a region together
 _MARGIN_MM = 4.0
 
 
-def on_tissue_scale(image: Levelled, scan: Volume, brain: np.ndarray, known: np.ndarray) -> Volume:
+def on_tissue_scale(
+    image: Normalised, scan: Volume, brain: np.ndarray, known: np.ndarray
+) -> Volume:
     """CSF is 0, as is all outside the brain; GM is 1 and WM 2. NaN where it is not `known`."""
 
     def scaled(values: np.ndarray) -> np.ndarray:

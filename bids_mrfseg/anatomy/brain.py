@@ -12,7 +12,7 @@ from bids_mrfseg.anatomy.abnormal import (
     suspect_region,
 )
 from bids_mrfseg.anatomy.checks import check_coverage, check_mask, check_scalp
-from bids_mrfseg.anatomy.levelling import Levelled, level
+from bids_mrfseg.anatomy.normalisation import Normalised, normalise
 from bids_mrfseg.anatomy.skull import Skull, find_skull
 from bids_mrfseg.anatomy.surface import CORE_MM, find_cavity, find_tissue, is_loose, wrap_in_fluid
 from bids_mrfseg.compute.threads import together
@@ -54,7 +54,7 @@ class _Head:
     scan: Volume
     registration: Registration
     depth: np.ndarray  # in the atlas's brain
-    image: Levelled
+    image: Normalised
 
     @property
     def spacing(self) -> np.ndarray:
@@ -191,7 +191,7 @@ def _surroundings(t1w: Volume, registration: Registration) -> _Head:
         source = Volume(smooth(scan.data, 0.3 * np.sqrt((ratio**2 - 1).clip(0))), scan.affine)
         scan = Volume(regrid(source, scan.affine @ to_fine, tuple(shape)), scan.affine @ to_fine)
     depth = _depth(registration, scan)
-    return _Head(t1w, scan, registration, depth, level(scan, registration, depth > 2))
+    return _Head(t1w, scan, registration, depth, normalise(scan, registration, depth > 2))
 
 
 def _depth(registration: Registration, like: Volume) -> np.ndarray:

@@ -8,7 +8,7 @@ of a cut per mm².
 import numpy as np
 
 from bids_mrfseg.anatomy.cuts import Lattice
-from bids_mrfseg.anatomy.levelling import Levelled
+from bids_mrfseg.anatomy.normalisation import Normalised
 from bids_mrfseg.compute.threads import in_pieces
 from bids_mrfseg.images.filters import coarsen, distance_to, smooth
 from bids_mrfseg.images.interpolation import regrid
@@ -38,7 +38,7 @@ _GRABCUT_ROUNDS = 2
 _BINS = 40
 
 
-def find_tissue(image: Levelled, depth: np.ndarray, spacing: np.ndarray) -> np.ndarray:
+def find_tissue(image: Normalised, depth: np.ndarray, spacing: np.ndarray) -> np.ndarray:
     """GM and WM, by GrabCut among the voxels brighter than CSF near the atlas's surface."""
     grey = image.greyness
     bright = (grey > _TISSUE_GREYNESS) & (depth > -_FARTHEST_MM)
@@ -64,7 +64,7 @@ def find_tissue(image: Levelled, depth: np.ndarray, spacing: np.ndarray) -> np.n
 
 
 def find_cavity(
-    image: Levelled, tissue: np.ndarray, depth: np.ndarray, spacing: np.ndarray, stripped: bool
+    image: Normalised, tissue: np.ndarray, depth: np.ndarray, spacing: np.ndarray, stripped: bool
 ) -> np.ndarray:
     """All that lies within the dura: the brain's hull, and the CSF from there outwards.
 
@@ -98,7 +98,7 @@ def find_cavity(
     return rounded(cavity, 1.0, 0.5)
 
 
-def wrap_in_fluid(image: Levelled, tissue: np.ndarray, cavity: np.ndarray) -> np.ndarray:
+def wrap_in_fluid(image: Normalised, tissue: np.ndarray, cavity: np.ndarray) -> np.ndarray:
     """The tissue, its partly filled rim and the cavity's CSF, but nothing else as bright as GM."""
     grey = image.greyness
     rim = _with_neighbours(tissue) & (grey > 0.1) & (grey < _RIM_GREYNESS)

@@ -7,7 +7,7 @@ import numpy as np
 
 from bids_mrfseg.compute.threads import in_parallel, together
 from bids_mrfseg.model.inference import View, observe, posterior_alone
-from bids_mrfseg.model.intensity.local_levels import LocalModel
+from bids_mrfseg.model.intensity.local_means import LocalModel
 from bids_mrfseg.model.intensity.mixture import Mixture
 from bids_mrfseg.model.intensity.partial_volume import MixedClasses, with_mixed_classes
 from bids_mrfseg.model.intensity.proportions import with_totals
@@ -16,11 +16,11 @@ from bids_mrfseg.model.mrf.field import no_field
 from bids_mrfseg.model.outliers.interior import Extremes, find_extremes
 from bids_mrfseg.model.problem import Problem
 from bids_mrfseg.model.spec import Model
-from bids_mrfseg.model.start.first import Classes, first_start
-from bids_mrfseg.model.start.gathering import at_common_resolution, denoised, gather
-from bids_mrfseg.model.start.levels import local_levels, tissue_levels
+from bids_mrfseg.model.start.initialisation import Classes, first_start
+from bids_mrfseg.model.start.outlier_classes import OutlierClasses, find_outliers
+from bids_mrfseg.model.start.preprocessing import at_common_resolution, denoised, prepare_voxels
 from bids_mrfseg.model.start.pure_tissues import fit_pure_tissues
-from bids_mrfseg.model.start.unexplained import Unexplained, find_unexplained
+from bids_mrfseg.model.start.tissue_means import local_means, tissue_means
 from bids_mrfseg.model.summary import Solution, conclude, summarise
 from bids_mrfseg.model.voxels import Voxels
 from bids_mrfseg.tissue import Tissue
@@ -36,14 +36,14 @@ class _Measured:
     """What the common resolution shows."""
 
     voxels: Voxels  # with the outliers painted out
-    outliers: Unexplained
+    outliers: OutlierClasses
     extremes: Extremes
     local: LocalModel
     classes: MixedClasses
 
 
 def fit_fractions(problem: Problem, model: Model, rng: np.random.Generator) -> Solution:
-    native, bias = gather(problem, model, rng)
+    native, bias = prepare_voxels(problem, model, rng)
 
     # 1. Bring the scan to the common resolution, at which all is measured.
     common = at_common_resolution(native) if model.common_resolution else _cleaned(native, model)
@@ -51,7 +51,7 @@ def fit_fractions(problem: Problem, model: Model, rng: np.random.Generator) -> S
     # 2. Fit the pure tissues, and the bias field with them.
     start = first_start(problem, model, common, bias, rng)
     pure = fit_pure_tissues(problem, model, start, rng)
-    tissues = tissue_levels(problem, model, start.voxels, pure)
+    tissues = tissue_means(problem, model, start.voxels, pure)
 
     # 3 to 5. Find the true outliers and the local levels, and add mixed classes.
     if pure.estimate.bias is not None:
@@ -87,10 +87,10 @@ def fit_fractions(problem: Problem, model: Model, rng: np.random.Generator) -> S
 def _measure(
     problem: Problem, model: Model, common: Voxels, pure: Mixture, rng: np.random.Generator
 ) -> _Measured:
-    outliers = find_unexplained(problem, model, common, pure)
+    outliers = find_outliers(problem, model, common, pure)
     common = outliers.painted_out(common, pure)
     extremes = find_extremes(common.whole.sites.values[0], common.lattice)
-    local = local_levels(problem, model, common, pure, extremes)
+    local = local_means(problem, model, common, pure, extremes)
     classes = _mixed_classes(_with_levels(common, pure, local), pure, rng)
     return _Measured(common, outliers, extremes, local, classes)
 

@@ -13,8 +13,8 @@ from bids_mrfseg.model.outliers.trimming import on_a_boundary, steepest
 from bids_mrfseg.model.problem import Problem
 from bids_mrfseg.model.spec import Model
 from bids_mrfseg.model.start.components import with_intensity_model, with_non_brain
-from bids_mrfseg.model.start.first import Classes, Start, first_start
-from bids_mrfseg.model.start.gathering import denoised, gather
+from bids_mrfseg.model.start.initialisation import Classes, Start, first_start
+from bids_mrfseg.model.start.preprocessing import denoised, prepare_voxels
 from bids_mrfseg.model.start.pure_tissues import fit_pure_tissues
 from bids_mrfseg.model.summary import Solution, conclude, summarise
 from bids_mrfseg.model.voxels import Voxels
@@ -45,7 +45,7 @@ def prepare(
     problem: Problem, model: Model, library: AkmLibrary | None, rng: np.random.Generator
 ) -> Start:
     """Add each of the model's parts that comes before the loop."""
-    voxels, bias = gather(problem, model, rng)
+    voxels, bias = prepare_voxels(problem, model, rng)
     if model.denoise:
         voxels = denoised(voxels)
     if model.edge_weights != "none":

@@ -11,7 +11,7 @@ from bids_mrfseg.model.intensity.mixture import Mixture
 from bids_mrfseg.model.loop import Estimate
 from bids_mrfseg.model.mrf.field import no_field
 from bids_mrfseg.model.spec import Model
-from bids_mrfseg.model.start.first import Classes
+from bids_mrfseg.model.start.initialisation import Classes
 from bids_mrfseg.model.sweep.kernel import Sites, blank_state
 from bids_mrfseg.model.voxels import NO_ROWS, NOTHING, Group, Voxels
 

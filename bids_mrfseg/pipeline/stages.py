@@ -18,7 +18,7 @@ from bids_mrfseg.dataset.library import read_library
 from bids_mrfseg.errors import BadDataError
 from bids_mrfseg.flags import Flag
 from bids_mrfseg.images import Scan, Source, read_mask, read_scan
-from bids_mrfseg.measures.damage.survey import survey_damage
+from bids_mrfseg.measures.artefacts.survey import survey_artefacts
 from bids_mrfseg.measures.quality import THICK_SLICE_MM, assess
 from bids_mrfseg.measures.volumes import VolumeRow, measure_volumes
 from bids_mrfseg.model.engine import fit
@@ -175,7 +175,7 @@ def measure(inputs: Inputs, brain: Brain, regions: Regions, tissues: Tissues) ->
         tissues.fit.lesions,
     )
     damage, quality = together(
-        partial(survey_damage, inputs.t1w, tissues.fit, brain.registration, inputs.lesion),
+        partial(survey_artefacts, inputs.t1w, tissues.fit, brain.registration, inputs.lesion),
         partial(assess, inputs.t1w, tissues.fit, tissues.mask, regions.labels, volumes),
     )
     sources = (inputs, damage, brain.registration, brain, regions, tissues, quality)

@@ -115,7 +115,7 @@ def _refine_best(
 
 
 def _candidate_centres(image: Volume) -> np.ndarray:
-    """Lattice points of an evened image that are not in the air."""
+    """Lattice points of a bias-corrected image that are not in the air."""
     coarse = coarsen(image, _SEARCH_STEP_MM / 2)
     spacing = np.array(coarse.spacing)
     brightness = smooth(np.sqrt(coarse.data), 15 / spacing)

@@ -22,7 +22,11 @@ from bids_mrfseg.registration.affine import (
     search_pose,
 )
 from bids_mrfseg.registration.checks import check_registration
-from bids_mrfseg.registration.evening import even_brain, even_head, usual_shading
+from bids_mrfseg.registration.inhomogeneity import (
+    usual_shading,
+    without_brain_bias,
+    without_head_bias,
+)
 from bids_mrfseg.registration.template import Look, brain_grid, template_depth, template_image
 from bids_mrfseg.registration.warp import BRAIN_STAGES, HEAD_STAGES, fit_warp, invert
 from bids_mrfseg.volume import Volume, bounding_box
@@ -65,7 +69,7 @@ def register(
     head = _working_image(t1w)
     scan = head if brain_mask is None else _working_image(t1w, brain_mask)
     pose, look = _find_pose(
-        even_head(scan), brain_only=brain_mask is not None or skull_strip == "skip"
+        without_head_bias(scan), brain_only=brain_mask is not None or skull_strip == "skip"
     )
     scalp = _scalp_share(head, pose.matrix)
     logger.debug("Affine correlation %.3f; scalp share %.3f", pose.score, scalp)
@@ -73,7 +77,7 @@ def register(
         stripped = skull_strip == "skip"
     elif scalp < _MOST_SCALP_IF_STRIPPED:
         stripped = (
-            _remnant_share(even_brain(head, pose.matrix, look), pose.matrix)
+            _remnant_share(without_brain_bias(head, pose.matrix, look), pose.matrix)
             < _MOST_REMNANT_IF_STRIPPED
         )
     else:
@@ -95,7 +99,12 @@ def register_head(t1w: Volume, start: Registration, lesion: np.ndarray | None) -
     look = Look(brain_only=False, t1_weighted=start.t1_weighted)
     head = _working_image(t1w)
     return _fit(
-        t1w, head, refine_pose(even_head(head), start.matrix, look).matrix, lesion, False, look
+        t1w,
+        head,
+        refine_pose(without_head_bias(head), start.matrix, look).matrix,
+        lesion,
+        False,
+        look,
     )
 
 
@@ -127,7 +136,7 @@ def _fit(
     stripped: bool,
     look: Look,
 ) -> Registration:
-    scan = even_brain(scan, matrix, look)
+    scan = without_brain_bias(scan, matrix, look)
     white = _white_level(scan, matrix)
     # Fat and vessels would outweigh the brain's own edges.
     scan = Volume(in_pieces(lambda data: (data / white).clip(max=1.25), scan.data), scan.affine)

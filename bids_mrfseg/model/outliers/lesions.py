@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from bids_mrfseg.images.filters import smooth
-from bids_mrfseg.images.flooding import water_level
 from bids_mrfseg.images.morphology import connected_to, dilate, number_pieces
-from bids_mrfseg.model.outliers.scene import Contrast, Level, Scene
+from bids_mrfseg.images.reconstruction import water_level
+from bids_mrfseg.model.outliers.features import Contrast, Features, Level
 from bids_mrfseg.volume import unpack
 
 # Depths are in whiteness: 1 is from WM down to GM.
@@ -41,51 +41,51 @@ class Lesions:
     shade: np.ndarray  # the whiteness that their blur took from the voxels round them
 
 
-def find_lesions(scene: Scene, flair: Contrast | None, t2w: Contrast | None) -> Lesions:
-    whiteness = _quiet(scene).clip(0, 1)
-    fluid = _fluid_spaces(scene)
-    wall = dilate(fluid, scene.spacing, _WALL_MM)
-    depth = shade = _depth(scene, whiteness)
+def find_lesions(features: Features, flair: Contrast | None, t2w: Contrast | None) -> Lesions:
+    whiteness = _quiet(features).clip(0, 1)
+    fluid = _fluid_spaces(features)
+    wall = dilate(fluid, features.spacing, _WALL_MM)
+    depth = shade = _depth(features, whiteness)
     if t2w and t2w.gm.middle > t2w.wm.middle:
         own = ((t2w.gm.middle - t2w.image) / (t2w.gm.middle - t2w.wm.middle)).clip(0, 1)
-        depth = _depth(scene, np.where(t2w.known, (whiteness + own) / 2, whiteness))
+        depth = _depth(features, np.where(t2w.known, (whiteness + own) / 2, whiteness))
 
-    possible = (scene.wm > _LEAST_WM) & ~fluid
+    possible = (features.wm > _LEAST_WM) & ~fluid
     core = (depth > _CORE_DEPTH) & possible & ~wall
-    near = dilate(core, scene.spacing, _WALL_MM)
-    mask = _with_cores((depth > _EDGE_DEPTH) & possible & (near | ~wall), core, scene)
-    mask = _without_sulci(mask, (whiteness < 0.5) & ~mask & ~wall & ~scene.nuclei)
+    near = dilate(core, features.spacing, _WALL_MM)
+    mask = _with_cores((depth > _EDGE_DEPTH) & possible & (near | ~wall), core, features)
+    mask = _without_sulci(mask, (whiteness < 0.5) & ~mask & ~wall & ~features.nuclei)
     if flair:
-        bright = _bright_in_flair(scene, flair)
+        bright = _bright_in_flair(features, flair)
         # The T1w adds the edges that a thick FLAIR blurs, and the cores that are as dark as CSF.
-        mask = bright | (mask & (~flair.known | dilate(bright, scene.spacing, _RIM_MM)))
-    return Lesions(mask, shade * (dilate(mask, scene.spacing, _RIM_MM) & ~wall))
+        mask = bright | (mask & (~flair.known | dilate(bright, features.spacing, _RIM_MM)))
+    return Lesions(mask, shade * (dilate(mask, features.spacing, _RIM_MM) & ~wall))
 
 
-def _quiet(scene: Scene) -> np.ndarray:
-    if not scene.plain_wm.any():
-        return scene.whiteness
-    grain = scene.whiteness - smooth(scene.whiteness, 1 / scene.spacing)
-    sigma = np.interp(Level.of(grain[scene.plain_wm]).spread, _NOISES, _SMOOTHINGS_MM)
-    return smooth(scene.whiteness, sigma / scene.spacing) if sigma else scene.whiteness
+def _quiet(features: Features) -> np.ndarray:
+    if not features.plain_wm.any():
+        return features.whiteness
+    grain = features.whiteness - smooth(features.whiteness, 1 / features.spacing)
+    sigma = np.interp(Level.of(grain[features.plain_wm]).spread, _NOISES, _SMOOTHINGS_MM)
+    return smooth(features.whiteness, sigma / features.spacing) if sigma else features.whiteness
 
 
-def _depth(scene: Scene, whiteness: np.ndarray) -> np.ndarray:
+def _depth(features: Features, whiteness: np.ndarray) -> np.ndarray:
     """How much darker each voxel is than any cortex or nucleus that could reach it."""
-    fading = _FADING * min(_THICK_MM / scene.spacing.max(), 1)
-    slope = ((scene.wm - _SURE_WM) / (1 - _SURE_WM)).clip(0, 1)
-    slope[scene.by_ventricles & (scene.gm < 0.5)] = 1
+    fading = _FADING * min(_THICK_MM / features.spacing.max(), 1)
+    slope = ((features.wm - _SURE_WM) / (1 - _SURE_WM)).clip(0, 1)
+    slope[features.by_ventricles & (features.gm < 0.5)] = 1
     # The dentate nucleus and the brainstem's own are hollows too.
-    outlets = scene.nuclei | scene.hindbrain | ((scene.wm < 0.4) & ~scene.by_ventricles)
-    steps = np.minimum(scene.spacing, _LONGEST_STEP_MM)
+    outlets = features.nuclei | features.hindbrain | ((features.wm < 0.4) & ~features.by_ventricles)
+    steps = np.minimum(features.spacing, _LONGEST_STEP_MM)
     return water_level(whiteness, outlets, fading * slope, steps) - whiteness
 
 
-def _fluid_spaces(scene: Scene) -> np.ndarray:
+def _fluid_spaces(features: Features) -> np.ndarray:
     """The ventricles, however wide, and any cavity."""
-    fluid = scene.mask & (scene.whiteness < _FLUID * scene.fluid)
-    ventricles = scene.by_ventricles & (scene.gm + scene.wm < 0.3)
-    return connected_to(fluid, ventricles | scene.abnormal)
+    fluid = features.mask & (features.whiteness < _FLUID * features.fluid)
+    ventricles = features.by_ventricles & (features.gm + features.wm < 0.3)
+    return connected_to(fluid, ventricles | features.abnormal)
 
 
 def _without_sulci(mask: np.ndarray, cortex: np.ndarray) -> np.ndarray:
@@ -99,14 +99,14 @@ def _without_sulci(mask: np.ndarray, cortex: np.ndarray) -> np.ndarray:
     return unpack((on_cortex < _MOST_ON_CORTEX * faces)[pieces], mask)
 
 
-def _bright_in_flair(scene: Scene, flair: Contrast) -> np.ndarray:
+def _bright_in_flair(features: Features, flair: Contrast) -> np.ndarray:
     gm, wm = Level(max(flair.gm.middle, flair.wm.middle), flair.gm.spread), flair.wm
-    expected = smooth(scene.wm, 1 / scene.spacing) * flair.known
-    core = (flair.image > gm.above(_CORE_OVER_GM)) & (expected > _FLAIR_CORE_WM) & ~scene.nuclei
+    expected = smooth(features.wm, 1 / features.spacing) * flair.known
+    core = (flair.image > gm.above(_CORE_OVER_GM)) & (expected > _FLAIR_CORE_WM) & ~features.nuclei
     extent = flair.image > max(gm.above(_EDGE_OVER_GM), wm.above(_EDGE_OVER_WM))
-    extent &= (expected > _FLAIR_EDGE_WM) | (scene.by_ventricles & flair.known)
-    return _with_cores(extent & dilate(core, scene.spacing, _FLAIR_REACH_MM), core, scene)
+    extent &= (expected > _FLAIR_EDGE_WM) | (features.by_ventricles & flair.known)
+    return _with_cores(extent & dilate(core, features.spacing, _FLAIR_REACH_MM), core, features)
 
 
-def _with_cores(extent: np.ndarray, core: np.ndarray, scene: Scene) -> np.ndarray:
-    return connected_to(extent, core, more_than=_LEAST_CORE_ML / scene.voxel_ml)
+def _with_cores(extent: np.ndarray, core: np.ndarray, features: Features) -> np.ndarray:
+    return connected_to(extent, core, more_than=_LEAST_CORE_ML / features.voxel_ml)

@@ -9,7 +9,7 @@ from bids_mrfseg.model.mrf.field import no_field
 from bids_mrfseg.model.outliers.interior import Extremes, find_extremes
 from bids_mrfseg.model.problem import Problem
 from bids_mrfseg.model.spec import Model
-from bids_mrfseg.model.start.first import Start
+from bids_mrfseg.model.start.initialisation import Start
 from bids_mrfseg.tissue import Tissue
 
 _WARM_UP_ITERATIONS = 6

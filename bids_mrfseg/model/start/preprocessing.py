@@ -20,7 +20,7 @@ _BRIGHT_PERCENTILE = 90
 _CEILING = 4.0  # times the bright tissue: no tissue's value, and low enough for float32 sums
 
 
-def gather(
+def prepare_voxels(
     problem: Problem, model: Model, rng: np.random.Generator
 ) -> tuple[Voxels, BiasField | None]:
     """The voxels, and a flat bias field if the model has one."""

@@ -8,11 +8,11 @@ import numpy as np
 from bids_mrfseg.compute.preparing import prepared
 from bids_mrfseg.images.filters import crop
 from bids_mrfseg.images.morphology import dilate
-from bids_mrfseg.measures.damage.enhancement import check_enhancement
-from bids_mrfseg.measures.damage.ghosts import check_ghosts
-from bids_mrfseg.measures.damage.motion import check_motion, deep_white, measure_motion
-from bids_mrfseg.measures.damage.slices import check_blanks, check_slices
-from bids_mrfseg.measures.damage.values import check_values
+from bids_mrfseg.measures.artefacts.enhancement import check_enhancement
+from bids_mrfseg.measures.artefacts.ghosts import check_ghosts
+from bids_mrfseg.measures.artefacts.motion import check_motion, deep_white, measure_motion
+from bids_mrfseg.measures.artefacts.slices import check_blanks, check_slices
+from bids_mrfseg.measures.artefacts.values import check_values
 from bids_mrfseg.measures.quality import Quality
 from bids_mrfseg.model.problem import Fit
 from bids_mrfseg.registration.atlas import load_atlas
@@ -31,7 +31,7 @@ _FISSURE_MM = 4
 _BRAIN, _WHITE, _VEINS, _PLEXUS, _FISSURE = range(5)
 
 
-def survey_damage(
+def survey_artefacts(
     t1w: Volume, fit: Fit, registration: Registration, lesion: np.ndarray | None = None
 ) -> Quality:
     box = bounding_box(fit.labels > 0, margin=3)

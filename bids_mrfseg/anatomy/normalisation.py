@@ -12,7 +12,7 @@ from bids_mrfseg.model.intensity.denoising import noise_level
 from bids_mrfseg.model.problem import Priors, Problem
 from bids_mrfseg.model.spec import Model
 from bids_mrfseg.registration.atlas import load_atlas
-from bids_mrfseg.registration.evening import even_brain
+from bids_mrfseg.registration.inhomogeneity import without_brain_bias
 from bids_mrfseg.registration.register import Registration
 from bids_mrfseg.registration.resampling import template_on_grid
 from bids_mrfseg.registration.template import Look
@@ -35,7 +35,7 @@ _NOISE_WANTED = 0.035
 
 
 @dataclass(frozen=True)
-class Levelled:
+class Normalised:
     """A scan without its bias and most of its noise, in which WM is 1."""
 
     data: np.ndarray
@@ -49,13 +49,13 @@ class Levelled:
         return (self.data - np.float32(self.csf)) / np.float32(self.gm - self.csf)
 
 
-def level(scan: Volume, registration: Registration, brain: np.ndarray) -> Levelled:
+def normalise(scan: Volume, registration: Registration, brain: np.ndarray) -> Normalised:
     """Fit the tissues and a bias field to a lattice of the voxels of `brain`."""
-    scan = even_brain(scan, registration.matrix, Look(False, registration.t1_weighted))
+    scan = without_brain_bias(scan, registration.matrix, Look(False, registration.t1_weighted))
     coarse = every(scan, _SAMPLE_MM)
     chosen = brain[lattice(scan, _SAMPLE_MM)] & (coarse.data > 0)
     if np.count_nonzero(chosen) < _FEWEST_VOXELS:
-        return Levelled(scan.data / np.float32(scan.data.max() or 1), 0.25, 0.7, 0.2)
+        return Normalised(scan.data / np.float32(scan.data.max() or 1), 0.25, 0.7, 0.2)
 
     atlas = load_atlas()
     gm, wm = (template_on_grid(m, registration, coarse)[chosen] / 255 for m in (atlas.gm, atlas.wm))
@@ -73,7 +73,7 @@ def level(scan: Volume, registration: Registration, brain: np.ndarray) -> Levell
     gain = regrid(Volume(1 / (white * found.bias), coarse.affine), scan.affine, scan.data.shape)
     data = _smoothed(gain * scan.data, brain, scan.spacing)
     darkest = np.percentile(data[lattice(scan, _SAMPLE_MM)][chosen], 0.5)
-    return Levelled(data, csf, grey, float(max(darkest, 0.02)))
+    return Normalised(data, csf, grey, float(max(darkest, 0.02)))
 
 
 def _smoothed(

@@ -7,8 +7,8 @@ import numpy as np
 from bids_mrfseg.compute.threads import together
 from bids_mrfseg.model.intensity.mixture import Mixture
 from bids_mrfseg.model.outliers.bright import find_bright
+from bids_mrfseg.model.outliers.features import Contrast, Features, corrected_contrast
 from bids_mrfseg.model.outliers.lesions import find_lesions
-from bids_mrfseg.model.outliers.scene import Contrast, Scene, level_contrast
 from bids_mrfseg.model.problem import Priors, Problem
 from bids_mrfseg.model.spec import Model
 from bids_mrfseg.model.voxels import Voxels
@@ -19,7 +19,7 @@ _IN_STRUCTURE = 0.3
 
 
 @dataclass(frozen=True)
-class Unexplained:
+class OutlierClasses:
     """Each array has a value for each site."""
 
     lesions: np.ndarray  # bool; they count as WM
@@ -40,31 +40,35 @@ class Unexplained:
         return fractions
 
 
-def find_unexplained(problem: Problem, model: Model, voxels: Voxels, pure: Mixture) -> Unexplained:
+def find_outliers(problem: Problem, model: Model, voxels: Voxels, pure: Mixture) -> OutlierClasses:
     lattice, levels = voxels.lattice, pure.class_means
     lesions = bright = np.zeros(lattice.size, bool)
     shade = np.zeros(lattice.size, np.float32)
     is_t1_weighted = levels[_CSF] < levels[_GM] < levels[_WM]
     if not (problem.priors and is_t1_weighted and (model.wm_lesions or model.bright_outliers)):
-        return Unexplained(lesions, shade, bright)
-    scene = _scene(problem, problem.priors, voxels, levels)
+        return OutlierClasses(lesions, shade, bright)
+    features = _features(problem, problem.priors, voxels, levels)
 
     def contrast(name: str) -> Contrast | None:
         image = problem.lesion_contrasts.get(name)
-        return None if image is None else level_contrast(scene, lattice.in_box(lattice.take(image)))
+        return (
+            None
+            if image is None
+            else corrected_contrast(features, lattice.in_box(lattice.take(image)))
+        )
 
     found, outshining = together(
-        lambda: model.wm_lesions and find_lesions(scene, contrast("FLAIR"), contrast("T2w")),
-        lambda: find_bright(scene) if model.bright_outliers else None,
+        lambda: model.wm_lesions and find_lesions(features, contrast("FLAIR"), contrast("T2w")),
+        lambda: find_bright(features) if model.bright_outliers else None,
     )
     if found:
         lesions, shade = (array.ravel().take(lattice.places) for array in (found.mask, found.shade))
     if outshining is not None:
         bright = outshining.ravel().take(lattice.places) & ~lesions
-    return Unexplained(lesions, shade, bright)
+    return OutlierClasses(lesions, shade, bright)
 
 
-def _scene(problem: Problem, priors: Priors, voxels: Voxels, levels: np.ndarray) -> Scene:
+def _features(problem: Problem, priors: Priors, voxels: Voxels, levels: np.ndarray) -> Features:
     lattice = voxels.lattice
     nuclei, hindbrain, nothing = np.zeros((3, lattice.size), bool)
     for structure in priors.structures:
@@ -77,7 +81,7 @@ def _scene(problem: Problem, priors: Priors, voxels: Voxels, levels: np.ndarray)
         return lattice.in_box(nothing if packed is None else packed[lattice.order])
 
     gm, wm, csf = levels.astype(np.float32)
-    return Scene(
+    return Features(
         mask=lattice.in_box(~nothing),
         spacing=np.array(lattice.spacing),
         whiteness=lattice.in_box((voxels.whole.sites.values[0] - gm) / (wm - gm)),

@@ -14,7 +14,7 @@ _SMOOTHING_MM = 0.5
 
 
 @dataclass(frozen=True)
-class Scene:
+class Features:
     """3D arrays of one shape, which are 0 outside the mask."""
 
     mask: np.ndarray
@@ -67,17 +67,17 @@ class Contrast:
     wm: Level
 
 
-def level_contrast(scene: Scene, image: np.ndarray) -> Contrast | None:
+def corrected_contrast(features: Features, image: np.ndarray) -> Contrast | None:
     """`image` is NaN where it has no data. None if too little of it is in the brain."""
-    known, image = np.isfinite(image) & scene.mask, np.nan_to_num(image)
-    white, grey = (part & known & (image > 0) for part in (scene.plain_wm, scene.plain_gm))
+    known, image = np.isfinite(image) & features.mask, np.nan_to_num(image)
+    white, grey = (part & known & (image > 0) for part in (features.plain_wm, features.plain_gm))
     if min(np.count_nonzero(white), np.count_nonzero(grey)) < _FEWEST_VOXELS:
         return None
     wm, gm = (np.float32(np.median(image[part])) for part in (white, grey))
     ratio, used = image / np.where(white, wm, gm), white | grey
     for _ in range(2):  # the second time without the lesions
-        total, weight = smooth(np.stack([ratio * used, used]), _BIAS_MM / scene.spacing)
+        total, weight = smooth(np.stack([ratio * used, used]), _BIAS_MM / features.spacing)
         bias = (total + np.float32(1e-4)) / (weight + np.float32(1e-4))
         used = (white | grey) & (np.abs(ratio / bias - 1) < _MOST_DEVIATION)
-    image = smooth(image / bias, _SMOOTHING_MM / scene.spacing)
+    image = smooth(image / bias, _SMOOTHING_MM / features.spacing)
     return Contrast(image, known, Level.of(image[grey]), Level.of(image[white]))

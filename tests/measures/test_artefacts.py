@@ -11,9 +11,9 @@ from benchmarks import damage
 from bids_mrfseg.demo.heads import synthetic_head
 from bids_mrfseg.flags import Flag
 from bids_mrfseg.images.intensities import repair
-from bids_mrfseg.measures.damage.ghosts import check_ghosts
-from bids_mrfseg.measures.damage.motion import deep_white
-from bids_mrfseg.measures.damage.survey import survey_damage
+from bids_mrfseg.measures.artefacts.ghosts import check_ghosts
+from bids_mrfseg.measures.artefacts.motion import deep_white
+from bids_mrfseg.measures.artefacts.survey import survey_artefacts
 from bids_mrfseg.measures.verdict import judge, reasons, verdict_of
 from bids_mrfseg.model.problem import Fit
 from bids_mrfseg.registration.register import register
@@ -31,7 +31,7 @@ def surveyed(change):
     data = np.array(change(made.t1w, made.mask), np.float32, order="C")
     flags = repair(data)
     fit = Fit(made.labels, None, np.ones_like(data), ~made.mask, {})
-    found = survey_damage(Volume(data, made.t1w.affine), fit, registration)
+    found = survey_artefacts(Volume(data, made.t1w.affine), fit, registration)
     return found.measures, {flag.name for flag in (*flags, *found.flags)}
 
 

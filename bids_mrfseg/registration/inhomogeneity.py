@@ -1,4 +1,4 @@
-"""Evening out a coil's shading, roughly, so that registration need not know what is bright."""
+"""A rough correction of a coil's bias, so that registration need not know what is bright."""
 
 import numpy as np
 
@@ -22,7 +22,7 @@ _INTERIOR_MM = 4.0  # an affine alone may lay scalp on what is shallower
 _WHITE_POWER = 3  # weighs WM far above the ventricles, whose size differs
 
 
-def even_head(scan: Volume) -> Volume:
+def without_head_bias(scan: Volume) -> Volume:
     """The scan over the level of the tissue round each voxel, with fat cut down to WM."""
     coarse = coarsen(scan, _GRID_MM)
     sigma, values = _HEAD_SIGMA_MM / np.array(coarse.spacing), coarse.data
@@ -37,7 +37,7 @@ def even_head(scan: Volume) -> Volume:
     return Volume(data.clip(max=_BRIGHTEST, out=data), scan.affine)
 
 
-def even_brain(scan: Volume, matrix: np.ndarray, look: Look) -> Volume:
+def without_brain_bias(scan: Volume, matrix: np.ndarray, look: Look) -> Volume:
     """The scan with its brain shaded as the template's is, so that WM is near 1 everywhere."""
     grid = brain_grid(_GRID_MM)
     seen = regrid(coarsen(scan, _GRID_MM / 2), matrix @ grid.affine, grid.shape, outside=0)

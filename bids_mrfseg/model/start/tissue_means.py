@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bids_mrfseg.model.intensity.local_levels import LocalModel
+from bids_mrfseg.model.intensity.local_means import LocalModel
 from bids_mrfseg.model.intensity.mixture import Mixture, weighted_sums
 from bids_mrfseg.model.outliers.interior import Extremes
 from bids_mrfseg.model.problem import Problem
@@ -18,7 +18,7 @@ _CSF_ROUNDS = 12
 _CSF_WINDOW = 0.25  # of the way to GM: how bright a neighbour of pure CSF may be
 
 
-def tissue_levels(problem: Problem, model: Model, voxels: Voxels, pure: PureTissues) -> Mixture:
+def tissue_means(problem: Problem, model: Model, voxels: Voxels, pure: PureTissues) -> Mixture:
     """The pure tissues, at levels that owe nothing to how much of each there is."""
     mixture, interior, t1w = pure.estimate.mixture, pure.interior, voxels.whole.sites.values[0]
     if model.cerebellum == "levels" and problem.cerebellum is not None:
@@ -62,7 +62,7 @@ def _moved(mean: np.ndarray, other: np.ndarray, t1w: float) -> np.ndarray:
     return mean + (other - mean) * (t1w - mean[0]) / (other[0] - mean[0] or 1)
 
 
-def local_levels(
+def local_means(
     problem: Problem, model: Model, voxels: Voxels, pure: Mixture, extremes: Extremes
 ) -> LocalModel:
     lattice, sites = voxels.lattice, voxels.whole.sites

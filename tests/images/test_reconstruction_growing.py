@@ -2,9 +2,9 @@ import numpy as np
 from scipy import ndimage, sparse
 from scipy.sparse.csgraph import dijkstra
 
-from bids_mrfseg.images.flooding import water_level
 from bids_mrfseg.images.growing import grow_labels
 from bids_mrfseg.images.interpolation import at_points
+from bids_mrfseg.images.reconstruction import water_level
 
 RANDOM = np.random.default_rng(0)
 
