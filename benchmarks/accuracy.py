@@ -16,10 +16,10 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmarks.cache import remembered
-from benchmarks.peers import PEERS_HELP, run_peer
-from benchmarks.scans import Case, find_cases
-from benchmarks.scoring import Scores, mean_scores, rescan_percent, score
+from benchmarks.peers.running import PEERS_HELP, run_peer
+from benchmarks.running.cache import remembered
+from benchmarks.scoring.scans import Case, find_cases
+from benchmarks.scoring.scores import Scores, mean_scores, rescan_percent, score
 from bids_mrfseg.anatomy.brain import Brain, find_brain
 from bids_mrfseg.anatomy.cerebellum import find_regions
 from bids_mrfseg.anatomy.priors import tissue_priors

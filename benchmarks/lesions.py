@@ -10,11 +10,11 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import planting
-from benchmarks.hard_heads import thick_slices
-from benchmarks.scans import Case, find_cases
-from benchmarks.scoring import dice
-from benchmarks.whole_runs import Run, run, side_by_side
+from benchmarks.running.whole_runs import Run, run, side_by_side
+from benchmarks.scoring.scans import Case, find_cases
+from benchmarks.scoring.scores import dice
+from benchmarks.simulated import planting
+from benchmarks.simulated.hard_heads import thick_slices
 from bids_mrfseg.images import read_scan
 from bids_mrfseg.measures.volumes import WM_LESION
 from bids_mrfseg.tissue import Tissue

@@ -9,9 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.hard_heads import HARDENINGS, HardHead
-from benchmarks.scans import Case, find_cases
-from benchmarks.scoring import Scores, score
+from benchmarks.scoring.scans import Case, find_cases
+from benchmarks.scoring.scores import Scores, score
+from benchmarks.simulated.hard_heads import HARDENINGS, HardHead
 from bids_mrfseg.anatomy.brain import Brain, find_brain
 from bids_mrfseg.anatomy.cerebellum import find_regions
 from bids_mrfseg.anatomy.priors import tissue_priors

@@ -14,10 +14,10 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmarks.experiments import EXPERIMENTS, Experiment
-from benchmarks.scans import find_cases
-from benchmarks.scoring import Scores, mean_scores
-from benchmarks.trials import Bench
+from benchmarks.scoring.experiments import EXPERIMENTS, Experiment
+from benchmarks.scoring.scans import find_cases
+from benchmarks.scoring.scores import Scores, mean_scores
+from benchmarks.scoring.trials import Bench
 from bids_mrfseg.compute.threads import set_thread_count
 from bids_mrfseg.labelled.overlap import paired_t_test
 from bids_mrfseg.model import engine

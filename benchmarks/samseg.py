@@ -14,9 +14,9 @@ from pathlib import Path
 import nibabel
 import numpy as np
 
-from benchmarks.cache import remembered
-from benchmarks.scans import Case, find_cases
-from benchmarks.scoring import Scores, dice, mean_scores, score
+from benchmarks.running.cache import remembered
+from benchmarks.scoring.scans import Case, find_cases
+from benchmarks.scoring.scores import Scores, dice, mean_scores, score
 from bids_mrfseg.anatomy.structures import names
 from bids_mrfseg.dataset.derivatives import DSEG, STRUCTURES, ScanOutputs
 from bids_mrfseg.images import read_labels

@@ -22,11 +22,11 @@ import nibabel
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmarks.peer_programs import NIPY_ITERATIONS
-from benchmarks.peers import PEERS_HELP, run_peer
-from benchmarks.processes import Cost, cost_of
-from benchmarks.scans import find_cases
-from benchmarks.sweep_speed import iteration_seconds, print_sweep
+from benchmarks.peers.programs import NIPY_ITERATIONS
+from benchmarks.peers.running import PEERS_HELP, run_peer
+from benchmarks.running.processes import Cost, cost_of
+from benchmarks.running.sweep_speed import iteration_seconds, print_sweep
+from benchmarks.scoring.scans import find_cases
 from bids_mrfseg.compute.threads import set_thread_count
 from bids_mrfseg.images import read_scan
 from bids_mrfseg.images.interpolation import regrid

@@ -12,11 +12,16 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.cache import remembered
-from benchmarks.peers import PEERS_HELP, run_peer
-from benchmarks.protocols import CEREBELLUM_SCALE, PROTOCOLS, resampled, shrunken_cerebellum
-from benchmarks.scans import Case
-from benchmarks.whole_runs import Run, run, side_by_side
+from benchmarks.peers.running import PEERS_HELP, run_peer
+from benchmarks.running.cache import remembered
+from benchmarks.running.whole_runs import Run, run, side_by_side
+from benchmarks.scoring.scans import Case
+from benchmarks.simulated.protocols import (
+    CEREBELLUM_SCALE,
+    PROTOCOLS,
+    resampled,
+    shrunken_cerebellum,
+)
 from bids_mrfseg.images import read_scan
 from bids_mrfseg.images.morphology import dilate, erode, fill_holes
 from bids_mrfseg.tissue import Tissue

@@ -11,8 +11,8 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.scans import Case, find_cases
-from benchmarks.whole_runs import side_by_side
+from benchmarks.running.whole_runs import side_by_side
+from benchmarks.scoring.scans import Case, find_cases
 from bids_mrfseg.anatomy.structures.names import PARTS
 from bids_mrfseg.dataset.derivatives import STRUCTURES, ScanOutputs
 from bids_mrfseg.dataset.records import read_record, record_path

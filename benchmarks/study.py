@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmarks.cohort import generate_cohort
-from benchmarks.processes import cost_of
+from benchmarks.running.processes import cost_of
+from benchmarks.simulated.cohort import generate_cohort
 from bids_mrfseg.dataset.derivatives import MODULATED_GM
 from bids_mrfseg.group.stats.design import build_design
 from bids_mrfseg.group.stats.formula import parse_formula

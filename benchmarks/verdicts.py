@@ -12,11 +12,11 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import coils
-from benchmarks.damage import DAMAGE
-from benchmarks.hard_heads import HARDENINGS, HardHead, under
-from benchmarks.scoring import dice
-from benchmarks.whole_runs import Run, run, side_by_side
+from benchmarks.running.whole_runs import Run, run, side_by_side
+from benchmarks.scoring.scores import dice
+from benchmarks.simulated import coils
+from benchmarks.simulated.artefacts import DAMAGE
+from benchmarks.simulated.hard_heads import HARDENINGS, HardHead, under
 from bids_mrfseg.images import read_scan
 from bids_mrfseg.images.interpolation import regrid
 from bids_mrfseg.measures.verdict import PASS

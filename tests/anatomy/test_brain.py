@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from benchmarks.hard_heads import HARDENINGS
-from benchmarks.planting import ball, level_of
-from benchmarks.scoring import dice
+from benchmarks.scoring.scores import dice
+from benchmarks.simulated.hard_heads import HARDENINGS
+from benchmarks.simulated.planting import ball, level_of
 from bids_mrfseg.anatomy.brain import find_brain
 from bids_mrfseg.demo.heads import synthetic_head
 from bids_mrfseg.images.interpolation import regrid

@@ -1,6 +1,6 @@
 import numpy as np
 
-from benchmarks.scoring import dice
+from benchmarks.scoring.scores import dice
 from bids_mrfseg.anatomy.cerebellum import find_regions
 from bids_mrfseg.tissue import CEREBELLUM, Region, Tissue
 

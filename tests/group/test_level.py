@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks.group_level import generated_record, store
+from benchmarks.simulated.records import generated_record, store
 from bids_mrfseg.dataset.records import NewerFormatError
 from bids_mrfseg.group.level import ExpectedScan, run_group
 from bids_mrfseg.model.spec import Model

@@ -4,7 +4,8 @@ import shutil
 import numpy as np
 import pytest
 
-from benchmarks.group_level import chromium, generated_record, synthetic_images
+from benchmarks.running.browser import chromium
+from benchmarks.simulated.records import generated_record, synthetic_images
 from bids_mrfseg.group.level import ExpectedScan
 
 

@@ -5,7 +5,7 @@ import csv
 import numpy as np
 import pytest
 
-from benchmarks.group_level import generated_record, store
+from benchmarks.simulated.records import generated_record, store
 from bids_mrfseg.files.text import write_json, write_table
 from bids_mrfseg.group.level import ExpectedScan, run_group
 from bids_mrfseg.reports.thumbnail import render_thumbnail

@@ -1,4 +1,4 @@
-from benchmarks.cohort import REGION, generate_cohort
+from benchmarks.simulated.cohort import REGION, generate_cohort
 from bids_mrfseg.group.level import run_group
 from bids_mrfseg.group.stats.formula import parse_formula
 from bids_mrfseg.group.stats.question import Question

@@ -8,7 +8,7 @@ import nibabel as nb
 import pandas as pd
 import pytest
 
-from benchmarks.cohort import LOSS, REGION, generate_cohort
+from benchmarks.simulated.cohort import LOSS, REGION, generate_cohort
 from tests.harness import Run, snapshot
 
 ASK = ("group", "--formula", "diagnosis + age + sex + intracranial_ml", "--test", "diagnosis")

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.group_level import generated_record, store
+from benchmarks.simulated.records import generated_record, store
 from bids_mrfseg.dataset.derivatives import MODULATED_GM, ScanOutputs, describe_dataset
 from bids_mrfseg.files.text import write_json, write_table
 from bids_mrfseg.group.level import ExpectedScan

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 from scipy import ndimage
 
-from benchmarks.scans import Case
+from benchmarks.scoring.scans import Case
 from bids_mrfseg.tissue import Tissue
 from bids_mrfseg.volume import bounding_box
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
 
-from benchmarks.scans import Case
+from benchmarks.scoring.scans import Case
 from bids_mrfseg.files.atomic import replacing
 
 Value = TypeVar("Value")

@@ -10,7 +10,7 @@ from nibabel.affines import apply_affine, from_matvec
 from nibabel.eulerangles import euler2mat
 from scipy import ndimage
 
-from benchmarks import coils
+from benchmarks.simulated import coils
 from bids_mrfseg.images.filters import crop, distance_to, smooth
 from bids_mrfseg.images.interpolation import pull, regrid
 from bids_mrfseg.volume import Volume, bounding_box

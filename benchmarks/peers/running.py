@@ -10,7 +10,7 @@ from pathlib import Path
 import nibabel
 import numpy as np
 
-from benchmarks import peer_programs
+from benchmarks.peers import programs
 from bids_mrfseg.registration.atlas import load_atlas
 from bids_mrfseg.tissue import Tissue
 from bids_mrfseg.volume import Volume
@@ -42,7 +42,7 @@ def run_peer(
             image.to_filename(folder / f"{stem}.nii")
         began = time.perf_counter()
         subprocess.run(
-            [python, "-P", peer_programs.__file__, name, folder],
+            [python, "-P", programs.__file__, name, folder],
             env=os.environ | dict.fromkeys(limits, str(threads)) | {"TMPDIR": temporary},
             check=True,
         )

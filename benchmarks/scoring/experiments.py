@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from benchmarks.trials import Trial
+from benchmarks.scoring.trials import Trial
 from bids_mrfseg.model.spec import METHODS
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from nibabel.affines import from_matvec
 from scipy import ndimage, signal
 
-from benchmarks import coils, damage
+from benchmarks.simulated import artefacts, coils
 from bids_mrfseg.images.filters import smooth
 from bids_mrfseg.tissue import Tissue
 from bids_mrfseg.volume import Volume
@@ -27,7 +27,7 @@ def resampled(sides: tuple[float | None, ...], t1w: Volume, mask: np.ndarray) ->
     return Volume(np.ascontiguousarray(np.abs(data)), t1w.affine @ from_matvec(np.diag(steps)))
 
 
-def _in_place(change: damage.Damage, t1w: Volume, mask: np.ndarray) -> Volume:
+def _in_place(change: artefacts.Damage, t1w: Volume, mask: np.ndarray) -> Volume:
     return Volume(change(t1w, mask).astype(np.float32), t1w.affine)
 
 
@@ -53,10 +53,10 @@ def shrunken_cerebellum(t1w: Volume, labels: np.ndarray, cerebellum: np.ndarray)
 
 PROTOCOLS: dict[str, Callable[[Volume, np.ndarray], Volume]] = {
     "zero-filled": partial(resampled, (None, 2 / 3, 2 / 3)),
-    "filtered, σ 0.6 mm": partial(_in_place, partial(damage.blurred, 0.6)),
+    "filtered, σ 0.6 mm": partial(_in_place, partial(artefacts.blurred, 0.6)),
     "1.3 mm voxels": partial(resampled, (1.3, 1.3, 1.3)),
     "2 mm slices": partial(resampled, (None, None, 2.0)),
-    "4% more noise": partial(_in_place, partial(damage.noisy, 0.04)),
-    "8% more noise": partial(_in_place, partial(damage.noisy, 0.08)),
+    "4% more noise": partial(_in_place, partial(artefacts.noisy, 0.04)),
+    "8% more noise": partial(_in_place, partial(artefacts.noisy, 0.08)),
     "a 3:1 coil": partial(_in_place, _under_helmet),
 }

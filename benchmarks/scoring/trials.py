@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.cache import remembered
-from benchmarks.scans import Case, find_cases
-from benchmarks.scoring import Scores, score
+from benchmarks.running.cache import remembered
+from benchmarks.scoring.scans import Case, find_cases
+from benchmarks.scoring.scores import Scores, score
 from bids_mrfseg.anatomy.priors import tissue_priors
 from bids_mrfseg.labelled.overlap import agreement
 from bids_mrfseg.model import engine
