@@ -28,6 +28,7 @@ from bids_mrfseg.model.problem import Problem
 from bids_mrfseg.model.spec import Model
 from bids_mrfseg.registration.channels import align_channel
 from bids_mrfseg.registration.register import register
+from bids_mrfseg.registration.resampling import places_in_atlas
 from bids_mrfseg.tissue import CEREBELLUM
 from bids_mrfseg.volume import unpack
 
@@ -97,7 +98,8 @@ class Scorer:
 
     def _problem(self) -> Problem:
         t1w, (brain, cerebellum) = self.case.t1w, self._anatomy()
-        priors = tissue_priors(brain.registration, t1w, brain.mask, brain.not_brain, brain.abnormal)
+        places = places_in_atlas(brain.registration, t1w, brain.mask)
+        priors = tissue_priors(places, brain.mask, brain.not_brain, brain.abnormal)
         return Problem((t1w.data,), brain.mask, t1w.spacing, priors, cerebellum)
 
 

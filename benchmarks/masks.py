@@ -21,6 +21,7 @@ from bids_mrfseg.model.engine import fit
 from bids_mrfseg.model.problem import Problem
 from bids_mrfseg.model.spec import Model
 from bids_mrfseg.registration.register import register
+from bids_mrfseg.registration.resampling import places_in_atlas
 from bids_mrfseg.tissue import CEREBELLUM, Tissue
 from bids_mrfseg.volume import Volume
 
@@ -36,7 +37,8 @@ def find_masks(t1w: Volume, given: np.ndarray | None) -> tuple[Brain, np.ndarray
 
 
 def segment(t1w: Volume, brain: Brain, cerebellum: np.ndarray) -> np.ndarray:
-    priors = tissue_priors(brain.registration, t1w, brain.mask, brain.not_brain, brain.abnormal)
+    places = places_in_atlas(brain.registration, t1w, brain.mask)
+    priors = tissue_priors(places, brain.mask, brain.not_brain, brain.abnormal)
     return fit(Problem((t1w.data,), brain.mask, t1w.spacing, priors, cerebellum), Model()).labels
 
 

@@ -20,6 +20,7 @@ from bids_mrfseg.model.problem import Fit, Problem
 from bids_mrfseg.model.spec import Model
 from bids_mrfseg.registration.channels import align_channel
 from bids_mrfseg.registration.register import register
+from bids_mrfseg.registration.resampling import places_in_atlas
 from bids_mrfseg.tissue import Tissue
 
 
@@ -67,7 +68,9 @@ class Bench:
             found = remembered(
                 self.cache, case, "registration", lambda: register(t1w, brain_mask=mask)
             )
-            problem = replace(problem, priors=tissue_priors(found, t1w, mask))
+            problem = replace(
+                problem, priors=tissue_priors(places_in_atlas(found, t1w, mask), mask)
+            )
         return problem
 
     def _library(self, case: Case, trial: Trial) -> AkmLibrary:

@@ -1,5 +1,7 @@
 """What the registered atlas expects at each voxel of a scan."""
 
+from functools import partial
+
 import numpy as np
 
 from bids_mrfseg.compute.preparing import prepared
@@ -7,9 +9,8 @@ from bids_mrfseg.images.filters import crop, smooth
 from bids_mrfseg.images.interpolation import at_points
 from bids_mrfseg.images.morphology import dilate
 from bids_mrfseg.model.problem import Priors, Structure
-from bids_mrfseg.registration.atlas import CEREBRA, load_atlas
-from bids_mrfseg.registration.register import Registration
-from bids_mrfseg.registration.resampling import maps_at_places, places_in_atlas
+from bids_mrfseg.registration.atlas import load_atlas
+from bids_mrfseg.registration.resampling import maps_at_places
 from bids_mrfseg.tissue import Tissue
 from bids_mrfseg.volume import Volume, bounding_box
 
@@ -28,14 +29,13 @@ _LEAST_CHANCE = 0.02
 
 
 def tissue_priors(
-    registration: Registration,
-    t1w: Volume,
+    places: np.ndarray,
     mask: np.ndarray,
     not_brain: np.ndarray | None = None,
     abnormal: np.ndarray | None = None,
 ) -> Priors:
+    """`places` is (3, voxels): where the mask's voxels lie among the atlas's."""
     atlas = load_atlas()
-    places = places_in_atlas(registration, t1w, mask)
     gm, wm = at_points(np.stack([atlas.gm, atlas.wm]), places)
     tissues = np.stack([gm, wm, np.maximum(255 - gm - wm, 0)])
     tissues /= tissues.sum(axis=0)
@@ -64,12 +64,10 @@ def _deep_maps() -> Volume:
     atlas = load_atlas()
     box = bounding_box(atlas.structure(*_STRUCTURES, *_VENTRICLES), margin=int(_WALL_MM) + 1)
     cerebra = crop(Volume(atlas.cerebra, atlas.affine), box)
-    labels = cerebra.data
-
-    def among(*names: str) -> np.ndarray:
-        return np.isin(np.arange(256), [label for name in names for label in CEREBRA[name]])[labels]
-
-    grey = (labels > 0) & ~among(*_VENTRICLES, "third_ventricle", "brainstem", "cerebellar_wm")
+    among = partial(atlas.structure, box=box)
+    grey = (cerebra.data > 0) & ~among(
+        *_VENTRICLES, "third_ventricle", "brainstem", "cerebellar_wm"
+    )
     clear = dilate(among(*_VENTRICLES), 1.0, _WALL_MM) & ~dilate(grey, 1.0, _CLEAR_OF_GM_MM)
     parts = [*(smooth(among(name), _BLUR_MM) for name in _STRUCTURES), clear]
     return Volume(

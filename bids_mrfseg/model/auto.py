@@ -81,7 +81,9 @@ def fit_fractions(problem: Problem, model: Model, rng: np.random.Generator) -> S
     )
     solution = conclude(start.classes, native, last, fractions, pure.trusted == 0, summary)
     lesions = native.lattice.packed(outliers.lesions[None])[0]
-    return replace(solution, lesions=lesions if model.wm_lesions else None)
+    return replace(
+        solution, lesions=lesions if model.wm_lesions else None, is_rounded=steady is not None
+    )
 
 
 def _measure(

@@ -8,6 +8,7 @@ from bids_mrfseg.errors import BadDataError
 from bids_mrfseg.model.auto import fit_fractions
 from bids_mrfseg.model.inference import posterior_alone
 from bids_mrfseg.model.intensity.akm import AkmLibrary
+from bids_mrfseg.model.intensity.proportions import largest_tissue
 from bids_mrfseg.model.posteriors import fit_posteriors
 from bids_mrfseg.model.problem import Fit, Priors, Problem
 from bids_mrfseg.model.spec import Model
@@ -24,9 +25,9 @@ def fit(problem: Problem, model: Model, library: AkmLibrary | None = None) -> Fi
     if (count := np.count_nonzero(problem.mask)) < _FEWEST_VOXELS:
         raise BadDataError(f"The mask holds {count} voxels, too few to fit. Check the brain mask.")
     brain = _solve(problem, model, library)
-    if model.cerebellum in ("refit", "bootstrap"):
+    if is_revised := model.cerebellum in ("refit", "bootstrap"):
         _revise_cerebellum(problem, model, brain)
-    bias, labels = brain.estimate.bias, _largest(brain.fractions)
+    bias, labels = brain.estimate.bias, largest_tissue(brain.fractions)
     if model.partial_volume == "mixed":
         labels[sulcal_csf(brain.fractions, problem)] = Tissue.CSF
     return Fit(
@@ -36,6 +37,7 @@ def fit(problem: Problem, model: Model, library: AkmLibrary | None = None) -> Fi
         outliers=unpack(brain.outliers, problem.mask),
         summary=brain.summary,
         lesions=None if brain.lesions is None else unpack(brain.lesions, problem.mask),
+        is_rounded=brain.is_rounded and not is_revised,
     )
 
 
@@ -52,7 +54,7 @@ def _revise_cerebellum(problem: Problem, model: Model, brain: Solution) -> None:
     if problem.cerebellum is not None:
         inside = problem.cerebellum[problem.mask]
     if model.cerebellum_classes == 2:
-        inside &= _largest(brain.fractions) != Tissue.CSF
+        inside &= largest_tissue(brain.fractions) != Tissue.CSF
     if np.count_nonzero(inside) < _FEWEST_IN_CEREBELLUM:
         brain.summary["Notes"].append("Too little cerebellum was found to classify it apart.")
         return
@@ -87,11 +89,3 @@ def _revise_cerebellum(problem: Problem, model: Model, brain: Solution) -> None:
     brain.fractions[:, inside] = cerebellum.fractions
     brain.outliers[inside] = cerebellum.outliers
     brain.summary["Cerebellum"] = cerebellum.summary
-
-
-def _largest(fractions: np.ndarray) -> np.ndarray:
-    """The label of each voxel's largest fraction."""
-    gm, wm, csf = (fractions[tissue.row] for tissue in Tissue)
-    labels = np.where(gm >= wm, np.uint8(Tissue.GM), np.uint8(Tissue.WM))
-    labels[csf > np.maximum(gm, wm)] = Tissue.CSF
-    return labels

@@ -52,3 +52,4 @@ class Fit:
     outliers: np.ndarray  # 3D bool: the voxels left out of the fit
     summary: dict[str, Any]  # fitted parameters and convergence, ready for JSON
     lesions: np.ndarray | None = None  # 3D bool: the WM lesions, if the model looks for them
+    is_rounded: bool = False  # the fractions are already in steps that store well

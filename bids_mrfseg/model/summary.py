@@ -29,6 +29,7 @@ class Solution:
     outliers: np.ndarray
     summary: dict[str, Any]
     lesions: np.ndarray | None = None
+    is_rounded: bool = False
 
 
 def conclude(

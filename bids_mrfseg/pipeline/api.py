@@ -96,7 +96,7 @@ def segment(
         brain = stages.mask_brain(inputs, stages.register_atlas(settings, inputs))
         regions = stages.mask_cerebellum(inputs, brain)
         tissues = stages.segment_tissues(settings, inputs, brain, regions)
-        structures = stages.name_structures(inputs, brain, regions, tissues)
+        structures = stages.name_structures(inputs, regions, tissues)
         measures = stages.measure(inputs, brain, regions, tissues)
     for flag in measures.flags:
         warnings.warn(f"{inputs.scan.name}: {flag.message} ({flag.name})", stacklevel=2)

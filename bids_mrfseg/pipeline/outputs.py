@@ -1,10 +1,12 @@
 """Writing a scan's derivatives, each with its sidecar."""
 
 from collections.abc import Callable
-from dataclasses import asdict
-from functools import partial
+from dataclasses import asdict, dataclass
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from bids_mrfseg.anatomy.brain import Brain
 from bids_mrfseg.anatomy.structures.labelling import Labelling
@@ -30,6 +32,12 @@ _WRITERS = 3  # each holds two copies of an image
 _EFFORT = {names.PREPROC: 2, names.BIAS_FIELD: 4, names.DSEG: 2, names.OUTLIERS: 2}
 
 
+@dataclass(frozen=True)
+class Written:
+    files: list[Path]
+    preproc: np.ndarray  # the report shows it
+
+
 def write_outputs(
     job: Job,
     inputs: Inputs,
@@ -37,9 +45,10 @@ def write_outputs(
     tissues: Tissues,
     structures: Labelling,
     measures: Measures,
-) -> list[Path]:
+) -> Written:
     outputs, fit = job.outputs, tissues.fit
     native, carried = native_maps(inputs, brain, tissues), {}
+    preproc = native[names.PREPROC] = cache(native[names.PREPROC])
     if job.settings.output_spaces:
         carried = template_maps(inputs.t1w, brain.registration, fit.fractions, tissues.mask)
     sidecars = native_sidecars(job, fit.summary["Values"])
@@ -80,12 +89,13 @@ def write_outputs(
     write_native(names.DSEG)
     write_json(outputs.sidecar("morph"), MORPH_COLUMNS)
     write_table(outputs.morph, list(MORPH_COLUMNS), volume_rows(measures))
-    return [
+    files = [
         *map(outputs.image, [*carried, *native]),
         *map(outputs.sidecar, [*carried, *native, "morph"]),
         *(outputs.to_template, outputs.from_template, outputs.morph),
         *outputs.labels(names.STRUCTURES),
     ]
+    return Written(files, preproc())
 
 
 def write_in_template(job: Job, tail: str, make: Callable[[], Volume], values: str) -> None:

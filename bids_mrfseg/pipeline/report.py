@@ -1,6 +1,6 @@
 """The last step for a scan: its report and its record. Also the report alone, from derivatives."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -21,8 +21,7 @@ from bids_mrfseg.measures.verdict import judge
 from bids_mrfseg.pipeline.edits import editable_checksums
 from bids_mrfseg.pipeline.job import Job
 from bids_mrfseg.pipeline.lifecycle import base_record, scan_log
-from bids_mrfseg.pipeline.maps import native_maps
-from bids_mrfseg.pipeline.outputs import label_volumes, listed_flags, volume_rows
+from bids_mrfseg.pipeline.outputs import Written, label_volumes, listed_flags, volume_rows
 from bids_mrfseg.pipeline.stages import Inputs, Measures, Tissues
 from bids_mrfseg.registration.atlas import load_atlas
 from bids_mrfseg.registration.register import Registration
@@ -42,13 +41,13 @@ def finish(
     tissues: Tissues,
     structures: Labelling,
     measures: Measures,
-    written: Sequence[Path],
+    written: Written,
     atlases: Mapping[str, Any],
     seconds: Mapping[str, float],
 ) -> Path:
     """Write the report and then the record, which marks the scan as done."""
     outputs, t1w = job.outputs, inputs.t1w
-    files = [*written, outputs.report, *([outputs.thumbnail] if job.scan.folder else [])]
+    files = [*written.files, outputs.report, *([outputs.thumbnail] if job.scan.folder else [])]
     files += [path for name in atlases for path in outputs.labels(name)]
     record = plain(
         base_record(job)
@@ -78,7 +77,7 @@ def finish(
         }
     )
     images = ReportImages(
-        preproc=Volume(native_maps(inputs, brain, tissues)[names.PREPROC](), t1w.affine),
+        preproc=Volume(written.preproc, t1w.affine),
         mask=brain.mask,
         labels=tissues.fit.labels,
         cerebellum=tissues.cerebellum,
@@ -130,10 +129,11 @@ def rebuild_report(job: Job, record: Record | None = None) -> Record:
 
 def _write_report(job: Job, record: Record, images: ReportImages) -> None:
     page, thumbnail = together(
-        partial(render_scan_report, record, images), partial(render_thumbnail, images)
+        partial(render_scan_report, record, images),
+        lambda: render_thumbnail(images) if job.scan.folder else None,  # for the group's page
     )
     write_text(job.outputs.report, page)
-    if job.scan.folder:
+    if thumbnail is not None:
         with replacing(job.outputs.thumbnail) as temporary:
             temporary.write_bytes(thumbnail)
 

@@ -27,6 +27,7 @@ from bids_mrfseg.model.problem import Fit, Problem
 from bids_mrfseg.model.spec import Model, seeks_lesions
 from bids_mrfseg.pipeline.job import Settings
 from bids_mrfseg.registration.register import Registration, register
+from bids_mrfseg.registration.resampling import places_in_atlas
 from bids_mrfseg.tissue import CEREBELLUM
 from bids_mrfseg.volume import Volume
 
@@ -56,6 +57,7 @@ class Inputs:
 class Tissues:
     fit: Fit
     mask: np.ndarray  # the brain less any lesion: what `fit.fractions` is packed by
+    places: np.ndarray  # (3, voxels), packed likewise: where each lies among the atlas's
     cerebellum: np.ndarray
     flags: tuple[Flag, ...]
 
@@ -125,27 +127,23 @@ def segment_tissues(settings: Settings, inputs: Inputs, brain: Brain, regions: R
     aligned = in_parallel(partial(_aligned, inputs, brain.mask), inputs.channels)
     flags = tuple(flag for channel in aligned for flag in channel.flags)
     further = {name: channel.data for name, channel in zip(inputs.channels, aligned, strict=True)}
+    places = places_in_atlas(brain.registration, t1w, mask)
     problem = Problem(
         (t1w.data, *(further[name] for name in tissue_channels(settings.model, inputs))),
         mask,
         t1w.spacing,
-        tissue_priors(brain.registration, t1w, mask, brain.not_brain, brain.abnormal),
+        tissue_priors(places, mask, brain.not_brain, brain.abnormal),
         cerebellum & mask,
         further,
     )
     library = read_library(Path(settings.model.library)) if settings.model.library else None
-    found = fit(problem, settings.model, library)
-    return Tissues(
-        replace(found, fractions=in_pieces(_rounded, found.fractions, axis=-1)),
-        mask,
-        cerebellum,
-        flags,
-    )
+    found = _storable(fit(problem, settings.model, library))
+    return Tissues(found, mask, places, cerebellum, flags)
 
 
-def name_structures(inputs: Inputs, brain: Brain, regions: Regions, tissues: Tissues) -> Labelling:
+def name_structures(inputs: Inputs, regions: Regions, tissues: Tissues) -> Labelling:
     return label_structures(
-        inputs.t1w, brain.registration, tissues.mask, tissues.fit.fractions, regions.labels
+        inputs.t1w, tissues.places, tissues.mask, tissues.fit.fractions, regions.labels
     )
 
 
@@ -206,7 +204,10 @@ def _one_per_name(flags: tuple[Flag, ...]) -> tuple[Flag, ...]:
     )
 
 
-def _rounded(fractions: np.ndarray) -> np.ndarray:
+def _storable(found: Fit) -> Fit:
+    fractions = found.fractions.astype(np.float32, copy=False)
     if not np.isfinite(fractions).all():
         raise FloatingPointError("the fit gave fractions that are not finite")
-    return rounded(fractions.astype(np.float32, copy=False), _FRACTION_STEPS)
+    if not found.is_rounded:
+        fractions = in_pieces(partial(rounded, steps=_FRACTION_STEPS), fractions, axis=-1)
+    return replace(found, fractions=fractions)

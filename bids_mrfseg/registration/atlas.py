@@ -81,14 +81,14 @@ class Atlas:
         csf = (255 - self.gm.astype(np.int16) - self.wm).clip(0).astype(np.uint8) * self.mask
         return np.stack([self.gm, self.wm, csf])
 
-    def structure(self, *names: str) -> np.ndarray:
+    def structure(self, *names: str, box: tuple[slice, ...] = ()) -> np.ndarray:
         """The mask of these structures of `CEREBRA`, on both sides."""
-        return self.among([label for name in names for label in CEREBRA[name]])
+        return self.among([label for name in names for label in CEREBRA[name]], box)
 
-    def among(self, labels: list[int]) -> np.ndarray:
-        """The mask of these labels of CerebrA's."""
+    def among(self, labels: list[int], box: tuple[slice, ...] = ()) -> np.ndarray:
+        """The mask of these labels of CerebrA's, on the whole grid or in a box of it."""
         return in_pieces(
-            lambda part: reduce(np.logical_or, (part == n for n in labels)), self.cerebra
+            lambda part: reduce(np.logical_or, (part == n for n in labels)), self.cerebra[box]
         )
 
 

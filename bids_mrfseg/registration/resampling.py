@@ -43,12 +43,7 @@ def maps_at_places(maps: Volume, places: np.ndarray) -> tuple[np.ndarray, np.nda
 
 def masks_on_grid(masks: Volume, registration: Registration, like: Volume) -> np.ndarray:
     """A stack of masks in the template's space, on a grid in the scan's space."""
-
-    def carried(box: tuple[slice, ...]) -> np.ndarray:
-        slab = Volume(like.data[box], like.affine @ _from_box(box))
-        return grid_to_scan(masks, registration, slab, outside=0) > 0.5
-
-    return np.concatenate(in_parallel(carried, _slabs(_whole(like.data.shape))), axis=1)
+    return grid_to_scan(masks, registration, like, outside=0, as_mask=True)
 
 
 def template_on_grid(
@@ -59,12 +54,18 @@ def template_on_grid(
 
 
 def grid_to_scan(
-    source: Volume, registration: Registration, like: Volume, *, outside: float | None = None
+    source: Volume,
+    registration: Registration,
+    like: Volume,
+    *,
+    outside: float | None = None,
+    as_mask: bool = False,
 ) -> np.ndarray:
     """The same, for a map on any grid in the template's space."""
     affine = np.linalg.solve(registration.matrix, like.affine)
     to_voxels = np.linalg.inv(source.affine)
-    return _through(source.data, to_voxels, registration.inverse, affine, like.data.shape, outside)
+    shape = like.data.shape
+    return _through(source.data, to_voxels, registration.inverse, affine, shape, outside, as_mask)
 
 
 def scan_on_grid(
@@ -114,17 +115,17 @@ def _through(
     affine: np.ndarray,
     shape: tuple[int, ...],
     outside: float | None = None,
+    as_mask: bool = False,
 ) -> np.ndarray:
-    """Sample at `to_voxels @ (x + field(x))` for each point x of a grid."""
+    """Sample at `to_voxels @ (x + field(x))` for each point x of a grid. A mask is cut at 0.5."""
     shifts, sources = Volume(field, brain_grid(FIELD_SPACING).affine), as_sources(sources)
-    out = np.empty((*sources.shape[:-3], *shape), np.float32)
+    out = np.empty((*sources.shape[:-3], *shape), bool if as_mask else np.float32)
 
     def fill(box: tuple[slice, ...]) -> None:
         slab, own = out[..., box[0], :, :], affine @ _from_box(box)
         shift = regrid(shifts, own, slab.shape[-3:])
-        slab[...] = pull(
-            sources, to_voxels @ own, slab.shape[-3:], shift, to_voxels, outside=outside
-        )
+        values = pull(sources, to_voxels @ own, slab.shape[-3:], shift, to_voxels, outside=outside)
+        slab[...] = values > 0.5 if as_mask else values
 
     in_parallel(fill, _slabs(_whole(shape)))
     return out

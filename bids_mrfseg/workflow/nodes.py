@@ -49,23 +49,18 @@ def _read(job: Job) -> stages.Inputs:
 
 
 _RESULTS = ("job", "read", "brain_mask", "segment", "structures", "measure")
-_ANATOMY = ("read", "brain_mask", "cerebellum_mask", "segment")
 STAGES = {
     "read": Stage(_read, ("job",), is_threaded=False),
     "register": Stage(stages.register_atlas, ("settings", "read")),
     "brain_mask": Stage(stages.mask_brain, ("read", "register")),
     "cerebellum_mask": Stage(stages.mask_cerebellum, ("read", "brain_mask")),
     "segment": Stage(stages.segment_tissues, ("settings", "read", "brain_mask", "cerebellum_mask")),
-    "structures": Stage(stages.name_structures, _ANATOMY),
-    "measure": Stage(stages.measure, _ANATOMY),
+    "structures": Stage(stages.name_structures, ("read", "cerebellum_mask", "segment")),
+    "measure": Stage(stages.measure, ("read", "brain_mask", "cerebellum_mask", "segment")),
     "write": Stage(write_outputs, _RESULTS),
     "atlases": Stage(label_atlases, ("job",)),
     "report": Stage(finish, (*_RESULTS, "write", "atlases", "seconds")),
 }
-
-
-# Neither needs the other or writes a file, and neither keeps two threads busy alone.
-_SIDE_BY_SIDE = {"structures": "measure"}
 
 _in_memory: dict[str, Any] | None = None  # by the paths that they would have had
 _early: dict[str, Any] = {}  # the results of stages that ran before their turn
@@ -103,8 +98,16 @@ def _hand_on(name: str, result: Any, earlier: dict[str, str], folder: Path) -> d
     return paths
 
 
+def _beside(name: str) -> list[str]:
+    """The later stages that have all they need when this one starts, and that write no file."""
+    before = list(STAGES)[: list(STAGES).index(name)]
+    at_hand = {"settings", *before}  # only the job says where files go
+    ready = (other for other, stage in STAGES.items() if at_hand.issuperset(stage.needs))
+    return [other for other in ready if other not in (name, *before, *_early)]
+
+
 def _in_turn(name: str, run: Callable[[str], Any]) -> Any:
-    """A stage's result. In one process, a second stage may run beside it."""
+    """A stage's result. In one process others run beside it, as few keep two threads busy."""
 
     def run_early(later: str) -> None:
         with suppress(Exception):  # it will fail again in its own turn, and be named
@@ -112,9 +115,8 @@ def _in_turn(name: str, run: Callable[[str], Any]) -> Any:
 
     if name in _early:
         return _early.pop(name)
-    if name in _SIDE_BY_SIDE and _in_memory is not None and thread_count() > 1:
-        return together(partial(run, name), partial(run_early, _SIDE_BY_SIDE[name]))[0]
-    return run(name)
+    others = _beside(name) if _in_memory is not None and thread_count() > 1 else []
+    return together(partial(run, name), *(partial(run_early, other) for other in others))[0]
 
 
 def _load(path: str) -> Any:

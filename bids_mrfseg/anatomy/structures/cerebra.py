@@ -14,8 +14,6 @@ from bids_mrfseg.compute.threads import together
 from bids_mrfseg.images.growing import grow_labels
 from bids_mrfseg.images.interpolation import nearest_values
 from bids_mrfseg.registration.atlas import Atlas, load_atlas
-from bids_mrfseg.registration.register import Registration
-from bids_mrfseg.registration.resampling import places_in_atlas
 from bids_mrfseg.tissue import Region, Tissue
 from bids_mrfseg.volume import Volume, bounding_box
 
@@ -24,13 +22,16 @@ _LEAST_GM = 0.1  # in a voxel that cortex spreads through; a trace in deep WM st
 
 def label_structures(
     t1w: Volume,
-    registration: Registration,
+    places: np.ndarray,
     mask: np.ndarray,
     fractions: np.ndarray,
     regions: np.ndarray,
 ) -> Labelling:
-    """`fractions` is packed by `mask`. Each label lies in one of the `regions`, or is CSF."""
-    places, region = places_in_atlas(registration, t1w, mask), regions[mask]
+    """Each label lies in one of the `regions`, or is CSF.
+
+    `fractions` and `places`, in the atlas, are (3, voxels), packed by `mask`.
+    """
+    places, region = places.copy(), regions[mask]
     # The atlas is symmetric, and one half of it serves both sides so that neither is favoured.
     is_right = places[0] > Atlas.midline
     places[0] = Atlas.midline - np.abs(places[0] - Atlas.midline)

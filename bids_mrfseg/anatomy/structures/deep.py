@@ -64,8 +64,7 @@ def _chances() -> Volume:
     cerebra = crop(Volume(atlas.cerebra, Atlas.affine), box)
 
     def among(*parts: Part) -> np.ndarray:
-        labels = [label for part in parts for label in part.cerebra_labels]
-        return np.isin(np.arange(256), labels).take(cerebra.data)
+        return atlas.among([label for part in parts for label in part.cerebra_labels], box)
 
     fluid = (atlas.gm[box].astype(int) + atlas.wm[box] < 128) & (cerebra.data == 0)
     outer = fluid & ~dilate(among(*names.VENTRICLES), 1.0, _CLEAR_OF_VENTRICLES_MM)

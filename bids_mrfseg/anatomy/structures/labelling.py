@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bids_mrfseg.model.intensity.proportions import largest_tissue
 from bids_mrfseg.tissue import Tissue
 from bids_mrfseg.volume import unpack
 
@@ -50,7 +51,7 @@ def gather_labels(
         LabelVolume(index, names[index], *row)
         for index, row in zip(indices[1:].tolist(), table[1:].tolist(), strict=True)
     ]
-    gm, wm, csf = fractions
-    shown = np.where(np.maximum(gm, wm) >= csf, np.where(gm >= wm, *labels[:2]), labels[2])
+    largest = largest_tissue(fractions)
+    shown = np.select([largest == tissue for tissue in Tissue], list(labels))
     kind = np.int16 if indices[-1] <= np.iinfo(np.int16).max else np.int32
     return Labelling(unpack(shown.astype(kind), mask), volumes)

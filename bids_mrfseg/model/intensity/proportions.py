@@ -1,8 +1,9 @@
-"""Bringing a map of fractions to given totals, by the least change in their odds."""
+"""Maps of fractions: brought to given totals, rounded, and turned into labels."""
 
 import numpy as np
 
 from bids_mrfseg.compute.threads import in_pieces
+from bids_mrfseg.tissue import Tissue
 
 _SAMPLE = 200_000
 _NEWTON_STEPS = 8
@@ -47,3 +48,11 @@ def rounded(fractions: np.ndarray, steps: int) -> np.ndarray:
     np.rint(sums, out=sums)
     sums[1:] -= sums[:-1].copy()
     return sums / steps
+
+
+def largest_tissue(fractions: np.ndarray) -> np.ndarray:
+    """The label of each voxel's largest fraction, from (3, voxels)."""
+    gm, wm, csf = (fractions[tissue.row] for tissue in Tissue)
+    labels = np.where(gm >= wm, np.uint8(Tissue.GM), np.uint8(Tissue.WM))
+    labels[csf > np.maximum(gm, wm)] = Tissue.CSF
+    return labels
