@@ -12,7 +12,7 @@ from bids_mrfseg.anatomy.normalisation import Normalised
 from bids_mrfseg.compute.preparing import prepared
 from bids_mrfseg.compute.threads import in_pieces
 from bids_mrfseg.flags import Flag
-from bids_mrfseg.images.filters import blurred, smooth
+from bids_mrfseg.images.filters import blurred, local_mean
 from bids_mrfseg.images.interpolation import regrid
 from bids_mrfseg.images.morphology import connected_to, dilate, erode
 from bids_mrfseg.registration.atlas import Atlas, load_atlas
@@ -82,8 +82,7 @@ def _oddness(tissues: Volume, registration: Registration) -> np.ndarray:
     seen = scan_on_grid(tissues, registration, brain_grid(_SPACING), outside=np.nan)
     inside = (template_depth(_SPACING) > _INSIDE_MM) & np.isfinite(seen)
     excess = np.nan_to_num(seen) - _expected()
-    total, weight = smooth(np.stack([excess * inside, inside]), _POOLING_MM / _SPACING)
-    excess = total / (weight + np.float32(1e-3)) * inside
+    excess = local_mean(excess, inside, _POOLING_MM / _SPACING) * inside
     size = np.abs(excess)
     oddness = (np.sign(excess) * (excess - excess[::-1])).clip(_BILATERAL * size, size)
     # A grey mass across the midline is like its mirror, and not far from the atlas's mean.

@@ -7,7 +7,7 @@ import numpy as np
 from bids_mrfseg.anatomy.brain import Brain
 from bids_mrfseg.anatomy.cuts import Lattice
 from bids_mrfseg.flags import Flag
-from bids_mrfseg.images.filters import crop, distance_to, smooth
+from bids_mrfseg.images.filters import crop, distance_to, local_mean, smooth
 from bids_mrfseg.images.interpolation import at_points
 from bids_mrfseg.registration.affine import linear_scale
 from bids_mrfseg.registration.atlas import Atlas, load_atlas
@@ -78,7 +78,7 @@ def _follow_tentorium(
     if not free.any():
         return expected
     image = scan.data / np.float32(np.percentile(scan.data[free], 75) or 1)
-    around = smooth(image * mask, 5 / spacing) / (smooth(mask, 5 / spacing) + np.float32(1e-6))
+    around = local_mean(image, mask, 5 / spacing)
     relative = smooth(image, 0.4 / spacing) / (around + np.float32(1e-6))
     strength = _LINK * ((relative - 0.4) / 0.6).clip(0.1, 1.3) ** 2 * (mask & ~stem)
     gain = _PULL_PER_MM * (to_cerebrum[free] - to_cerebellum[free])

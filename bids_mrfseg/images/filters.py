@@ -11,6 +11,7 @@ from bids_mrfseg.volume import Volume
 Lengths = float | Sequence[float] | np.ndarray
 
 _BLOCK = 1024
+_TRACE = np.float32(1e-6)  # of weight
 _VOXELS_IN_A_PIECE = 1 << 17  # fewer are not worth handing to a thread
 
 
@@ -22,6 +23,24 @@ def smooth(array: np.ndarray, sigma: Lengths) -> np.ndarray:
         weights = np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2)
         taps.append(weights / weights.sum())
     return _separable(array, taps, minimum=False)
+
+
+def local_mean(
+    values: np.ndarray, weights: np.ndarray, sigma: Lengths, otherwise: float | None = 0
+) -> np.ndarray:
+    """The weighted mean under a Gaussian, sigma in voxels: normalised convolution.
+
+    Where no weight is near it is `otherwise`. If that is None, the mean of a wider reach takes
+    over, and at last that of all.
+    """
+    sums = np.stack([values * weights, weights])
+    near = smooth(sums, sigma)
+    if otherwise is None:
+        near += np.float32(1e-2) * smooth(near, 2 * np.asarray(sigma))
+        near += _TRACE * sums.mean(axis=(1, 2, 3), keepdims=True)
+    else:
+        near += _TRACE * np.array([otherwise, 1], np.float32)[:, None, None, None]
+    return near[0] / near[1]
 
 
 def box_mean(array: np.ndarray, radius: int) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bids_mrfseg.images.filters import coarsen, smooth
+from bids_mrfseg.images.filters import coarsen, local_mean
 from bids_mrfseg.images.interpolation import regrid
 from bids_mrfseg.registration.template import (
     Look,
@@ -29,7 +29,7 @@ def without_head_bias(scan: Volume) -> Volume:
     for _ in range(_CLIPPING_ROUNDS):
         # With the values as their own weights, air hardly counts, and needs no threshold.
         roots = np.sqrt(values)
-        level = _local_mean(roots, roots, sigma) ** 2
+        level = local_mean(roots, roots, sigma, None) ** 2
         level = np.maximum(level, np.float32(_DIMMEST * np.average(level, weights=roots)))
         values = np.minimum(coarse.data, _BRIGHTEST * level)
     data = regrid(Volume(level, coarse.affine), scan.affine, scan.data.shape)
@@ -49,7 +49,9 @@ def without_brain_bias(scan: Volume, matrix: np.ndarray, look: Look) -> Volume:
     field = np.ones(grid.shape, np.float32)
     # The weights would favour the bright side of a steep field, so the rest is measured again.
     for power in (0, _WHITE_POWER):
-        own, usual = (_local_mean(v, inside * v**power, sigma) for v in (seen / field, expected))
+        own, usual = (
+            local_mean(v, inside * v**power, sigma, None) for v in (seen / field, expected)
+        )
         field *= own / usual
     data = regrid(Volume(1 / field, matrix @ grid.affine), scan.affine, scan.data.shape)
     data *= scan.data
@@ -58,12 +60,3 @@ def without_brain_bias(scan: Volume, matrix: np.ndarray, look: Look) -> Volume:
 
 def usual_shading(look: Look) -> np.ndarray:
     return template_on_brain_grid(1.0, _GRID_MM, look)
-
-
-def _local_mean(values: np.ndarray, weights: np.ndarray, sigma: float | np.ndarray) -> np.ndarray:
-    """Where no weight is near, the mean of a wider reach takes over, and at last that of all."""
-    sums = np.stack([values * weights, weights])
-    near = smooth(sums, sigma)
-    near += np.float32(1e-2) * smooth(near, 2 * sigma)
-    near += np.float32(1e-6) * sums.mean(axis=(1, 2, 3), keepdims=True)
-    return near[0] / near[1]

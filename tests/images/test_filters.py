@@ -30,3 +30,19 @@ def test_block_means_of_a_ramp_equal_their_own_position():
     coarse = filters.coarsen(Volume(ramp, affine), 2.0)
     places = apply_affine(coarse.affine, np.moveaxis(np.indices((2, 3, 4)), 0, -1))
     np.testing.assert_allclose(coarse.data, places.sum(axis=-1), atol=1e-5)
+
+
+@pytest.mark.parametrize("otherwise", [0, 1, None])
+def test_a_local_mean_is_that_of_the_weighted_voxels_alone(otherwise):
+    values = np.random.default_rng(0).uniform(4, 6, (40, 9, 9)).astype(np.float32)
+    weights = np.zeros(values.shape, bool)
+    weights[:6] = True
+    values[~weights] = 1000
+    found = filters.local_mean(values, weights, 1.0, otherwise)
+    total, weight = (
+        ndimage.gaussian_filter(part, 1, mode="nearest", truncate=2.5)
+        for part in (values * weights, weights.astype(float))
+    )
+    np.testing.assert_allclose(found[:6], total[:6] / weight[:6], rtol=2e-3)
+    far = values[weights].mean() if otherwise is None else otherwise
+    np.testing.assert_allclose(found[-1], far, rtol=1e-4)

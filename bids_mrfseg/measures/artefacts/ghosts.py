@@ -8,7 +8,7 @@ import numpy as np
 from scipy import fft
 
 from bids_mrfseg.flags import Flag
-from bids_mrfseg.images.filters import lattice, smooth
+from bids_mrfseg.images.filters import lattice, local_mean, smooth
 from bids_mrfseg.volume import Volume
 
 _STEP_MM = 2.0
@@ -45,10 +45,9 @@ def _likeliest_ghost(t1w: Volume, core: np.ndarray, axis: int) -> tuple[float, f
         return 0, 0, 0
 
     sigma = np.array([0, 0, _DETAIL_MM / size])
-    weight = smooth(core, sigma) + np.float32(1e-6)
 
     def ripples_of(values: np.ndarray) -> np.ndarray:
-        return (core * (values - smooth(values * core, sigma) / weight)).astype(float)
+        return (core * (values - local_mean(values, core, sigma))).astype(float)
 
     ripple, detail = ripples_of(image), image - smooth(image, sigma)
     shared, power = _by_shift(ripple, detail), _by_shift(core, detail**2)

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from bids_mrfseg.flags import Flag
-from bids_mrfseg.images.filters import smooth
+from bids_mrfseg.images.filters import local_mean, smooth
 from bids_mrfseg.images.morphology import erode
 from bids_mrfseg.model.intensity.denoising import noise_level
 from bids_mrfseg.model.intensity.resolution import measure_blur
@@ -64,8 +64,7 @@ def _ripple(corrected: Volume, is_gm: np.ndarray, core: np.ndarray) -> float | N
         return None
     fine, wide = (sigma / spacing for sigma in _RIPPLE_MM)
     near = smooth(image, fine)
-    total, weight = smooth(np.stack([near * core, core]), wide)
-    middle, high = np.percentile(near[core] - total[core] / weight[core], [50, 84.1])
+    middle, high = np.percentile((near - local_mean(near, core, wide))[core], [50, 84.1])
     noise = noise_level(image, np.pad(core[1:-1, 1:-1, 1:-1], 1), corrected.spacing)
     left = noise**2 * np.prod(np.minimum(1 / (2 * np.sqrt(np.pi) * fine), 1))  # after smoothing
     return round(float(100 * np.sqrt(max((high - middle) ** 2 - left, 0)) / contrast), 2)

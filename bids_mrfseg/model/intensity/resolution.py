@@ -9,7 +9,7 @@ import numpy as np
 from scipy import fft
 
 from bids_mrfseg.compute.threads import in_pieces, thread_count
-from bids_mrfseg.images.filters import coarsen, distance_to, smooth
+from bids_mrfseg.images.filters import coarsen, distance_to, local_mean, smooth
 from bids_mrfseg.images.interpolation import regrid
 from bids_mrfseg.volume import Volume
 
@@ -59,9 +59,8 @@ def to_common_resolution(
     image: np.ndarray, known: np.ndarray, spacing: Spacing, blur: np.ndarray
 ) -> np.ndarray:
     """Blur or sharpen an image that has this `blur`. What is not `known` plays no part."""
-    near, weight = smooth(np.stack([image, known]), _FILL_MM / np.array(spacing))
     # The brain is continued outwards, or its edge would be blurred with the zeros beyond.
-    filled = np.where(known, image, near / (weight + np.float32(1e-6)))
+    filled = np.where(known, image, local_mean(image, known, _FILL_MM / np.array(spacing)))
     shape = [fft.next_fast_len(size, real=True) for size in image.shape]
     spectrum = fft.rfftn(filled, shape, workers=thread_count())
     added = np.maximum(_COMMON_BLUR - blur, -_MOST_SHARPENING)

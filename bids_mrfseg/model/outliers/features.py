@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bids_mrfseg.images.filters import smooth
+from bids_mrfseg.images.filters import local_mean, smooth
 
 _FEWEST_VOXELS = 100
 _BIAS_MM = 12.0
@@ -76,8 +76,7 @@ def corrected_contrast(features: Features, image: np.ndarray) -> Contrast | None
     wm, gm = (np.float32(np.median(image[part])) for part in (white, grey))
     ratio, used = image / np.where(white, wm, gm), white | grey
     for _ in range(2):  # the second time without the lesions
-        total, weight = smooth(np.stack([ratio * used, used]), _BIAS_MM / features.spacing)
-        bias = (total + np.float32(1e-4)) / (weight + np.float32(1e-4))
+        bias = local_mean(ratio, used, _BIAS_MM / features.spacing, otherwise=1)
         used = (white | grey) & (np.abs(ratio / bias - 1) < _MOST_DEVIATION)
     image = smooth(image / bias, _SMOOTHING_MM / features.spacing)
     return Contrast(image, known, Level.of(image[grey]), Level.of(image[white]))
