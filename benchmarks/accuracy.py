@@ -20,6 +20,7 @@ from benchmarks.peers.running import PEERS_HELP, run_peer
 from benchmarks.running.cache import remembered
 from benchmarks.scoring.scans import Case, find_cases
 from benchmarks.scoring.scores import Scores, mean_scores, rescan_percent, score
+from bids_mrfseg.anatomy.abnormal import with_abnormal
 from bids_mrfseg.anatomy.brain import Brain, find_brain
 from bids_mrfseg.anatomy.cerebellum import find_regions
 from bids_mrfseg.anatomy.priors import tissue_priors
@@ -91,7 +92,9 @@ class Scorer:
     def _anatomy(self) -> tuple[Brain, np.ndarray]:
         def run() -> tuple[Brain, np.ndarray]:
             t1w, mask = self.case.t1w, self.case.mask
-            brain = find_brain(t1w, register(t1w, brain_mask=mask), brain_mask=mask)
+            brain = with_abnormal(
+                find_brain(t1w, register(t1w, brain_mask=mask), brain_mask=mask), t1w
+            )
             return brain, np.isin(find_regions(t1w, brain).labels, CEREBELLUM)
 
         return remembered(self.cache / "anatomy", self.case, "brain and cerebellum", run)

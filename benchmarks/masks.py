@@ -12,6 +12,7 @@ import numpy as np
 from benchmarks.scoring.scans import Case, find_cases
 from benchmarks.scoring.scores import Scores, score
 from benchmarks.simulated.hard_heads import HARDENINGS, HardHead
+from bids_mrfseg.anatomy.abnormal import with_abnormal
 from bids_mrfseg.anatomy.brain import Brain, find_brain
 from bids_mrfseg.anatomy.cerebellum import find_regions
 from bids_mrfseg.anatomy.priors import tissue_priors
@@ -30,7 +31,7 @@ TISSUE_COLUMNS = ("GM", "WM", "CBM", "GM_change", "WM_change")
 
 
 def find_masks(t1w: Volume, given: np.ndarray | None) -> tuple[Brain, np.ndarray, list[str]]:
-    brain = find_brain(t1w, register(t1w, brain_mask=given), brain_mask=given)
+    brain = with_abnormal(find_brain(t1w, register(t1w, brain_mask=given), brain_mask=given), t1w)
     regions = find_regions(t1w, brain)
     flags = [flag.name for flag in (*brain.registration.flags, *brain.flags, *regions.flags)]
     return brain, np.isin(regions.labels, CEREBELLUM), flags

@@ -8,15 +8,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from bids_mrfseg.anatomy.brain import Brain
 from bids_mrfseg.anatomy.normalisation import Normalised
 from bids_mrfseg.compute.preparing import prepared
 from bids_mrfseg.compute.threads import in_pieces
 from bids_mrfseg.flags import Flag
 from bids_mrfseg.images.filters import blurred, local_mean
-from bids_mrfseg.images.interpolation import regrid
+from bids_mrfseg.images.interpolation import regrid, regrid_mask
 from bids_mrfseg.images.morphology import connected_to, dilate, erode
 from bids_mrfseg.registration.atlas import Atlas, load_atlas
-from bids_mrfseg.registration.register import Registration
+from bids_mrfseg.registration.register import Registration, register_brain
 from bids_mrfseg.registration.resampling import grid_to_scan, scan_on_grid
 from bids_mrfseg.registration.template import brain_grid, template_cerebellum, template_depth
 from bids_mrfseg.volume import Volume
@@ -32,6 +33,36 @@ _BILATERAL = 0.4  # the share of its oddness that a region keeps though its mirr
 _GREY, _MASS_MM = (0.35, 1.3), 12.5  # no cortex, however folded, holds a ball of this radius
 _SPREAD_MM = 15.0  # how far a warp can draw a region together
 _MARGIN_MM = 4.0
+
+
+def with_abnormal(brain: Brain, t1w: Volume, lesion: np.ndarray | None = None) -> Brain:
+    image, brain = brain.normalised, replace(brain, normalised=None)
+    if image is None or not brain.registration.t1_weighted:
+        return brain
+    scan = Volume(image.data, image.affine)
+    held = regrid_mask(Volume(brain.proper, t1w.affine), scan)
+    known = np.ones_like(held) if lesion is None else ~regrid_mask(Volume(lesion, t1w.affine), scan)
+    tissues = on_tissue_scale(image, scan, held, known)
+    final, region = _apart_from_abnormal(t1w, brain.proper, tissues, brain.registration, lesion)
+    flags = brain.flags if region is None else (*brain.flags, abnormal_flag(region, t1w))
+    measures = brain.measures | final.measures
+    return replace(brain, registration=final, abnormal=region, measures=measures, flags=flags)
+
+
+def _apart_from_abnormal(
+    t1w: Volume,
+    mask: np.ndarray,
+    tissues: Volume,
+    registration: Registration,
+    lesion: np.ndarray | None,
+) -> tuple[Registration, np.ndarray | None]:
+    """Register again without what looks abnormal, if anything does, and see if it still does."""
+    suspect = suspect_region(tissues, registration, t1w)
+    if suspect is None:
+        return registration, None
+    hidden = suspect if lesion is None else suspect | lesion
+    registration = register_brain(t1w, mask, registration, hidden)
+    return registration, abnormal_region(tissues, registration, t1w)
 
 
 def on_tissue_scale(

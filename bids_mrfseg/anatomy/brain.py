@@ -5,12 +5,6 @@ from functools import partial
 
 import numpy as np
 
-from bids_mrfseg.anatomy.abnormal import (
-    abnormal_flag,
-    abnormal_region,
-    on_tissue_scale,
-    suspect_region,
-)
 from bids_mrfseg.anatomy.checks import check_coverage, check_mask, check_scalp
 from bids_mrfseg.anatomy.normalisation import Normalised, normalise
 from bids_mrfseg.anatomy.skull import Skull, find_skull
@@ -43,7 +37,12 @@ class Brain:
     measures: dict[str, float]
     flags: tuple[Flag, ...]  # the registration keeps its own
     not_brain: np.ndarray | None = None  # the part of a loose mask that ours leaves out
+    normalised: Normalised | None = None  # kept until abnormal tissue has been looked for
     abnormal: np.ndarray | None = None  # an infarct, a tumour or a cavity, if there is one
+
+    @property
+    def proper(self) -> np.ndarray:
+        return self.mask if self.not_brain is None else self.mask & ~self.not_brain
 
 
 @dataclass(frozen=True)
@@ -92,10 +91,9 @@ def find_brain(
     volume = brain.intracranial_ml
     if skull.seen >= LEAST_SKULL_SEEN:
         volume = skull.intracranial_ml
-    proper = brain.mask if brain.not_brain is None else brain.mask & ~brain.not_brain
     return replace(
         brain,
-        intracranial_ml=float(max(volume, np.count_nonzero(proper) * t1w.voxel_ml)),
+        intracranial_ml=float(max(volume, np.count_nonzero(brain.proper) * t1w.voxel_ml)),
         measures=brain.measures | {"skull_seen": skull.seen},
     )
 
@@ -137,13 +135,6 @@ def _outline(
     if lesion is not None and not given:
         mask = mask | lesion
 
-    abnormal = None
-    if registration.t1_weighted:
-        known = np.ones_like(held) if lesion is None else ~head.on_scan(lesion)
-        tissues = on_tissue_scale(head.image, scan, held if not_brain is None else drawn, known)
-        proper = mask if not_brain is None else mask & ~not_brain
-        final, abnormal = _apart_from_abnormal(t1w, proper, tissues, final, lesion)
-
     shared_ml, expected_ml, cavity_ml = (
         np.count_nonzero(m) * scan.voxel_ml for m in (held & expected, expected, cavity)
     )
@@ -152,26 +143,8 @@ def _outline(
     flags += check_mask(mask_fit, given=given)
     if not given and not registration.stripped:
         flags += check_scalp(t1w, mask)
-    if abnormal is not None:
-        flags += (abnormal_flag(abnormal, t1w),)
     measures = final.measures | {"mask_fit": float(mask_fit), "coverage": coverage}
-    return Brain(mask, final, cavity_ml, measures, flags, not_brain, abnormal)
-
-
-def _apart_from_abnormal(
-    t1w: Volume,
-    mask: np.ndarray,
-    tissues: Volume,
-    registration: Registration,
-    lesion: np.ndarray | None,
-) -> tuple[Registration, np.ndarray | None]:
-    """Register again without what looks abnormal, if anything does, and see if it still does."""
-    suspect = suspect_region(tissues, registration, t1w)
-    if suspect is None:
-        return registration, None
-    hidden = suspect if lesion is None else suspect | lesion
-    registration = register_brain(t1w, mask, registration, hidden)
-    return registration, abnormal_region(tissues, registration, t1w)
+    return Brain(mask, final, cavity_ml, measures, flags, not_brain, head.image)
 
 
 def _surroundings(t1w: Volume, registration: Registration) -> _Head:

@@ -39,6 +39,7 @@ class Normalised:
     """A scan without its bias and most of its noise, in which WM is 1."""
 
     data: np.ndarray
+    affine: np.ndarray
     csf: float
     gm: float
     darkest: float  # of the CSF within the brain; bone and air are darker
@@ -55,7 +56,7 @@ def normalise(scan: Volume, registration: Registration, brain: np.ndarray) -> No
     coarse = every(scan, _SAMPLE_MM)
     chosen = brain[lattice(scan, _SAMPLE_MM)] & (coarse.data > 0)
     if np.count_nonzero(chosen) < _FEWEST_VOXELS:
-        return Normalised(scan.data / np.float32(scan.data.max() or 1), 0.25, 0.7, 0.2)
+        return Normalised(scan.data / np.float32(scan.data.max() or 1), scan.affine, 0.25, 0.7, 0.2)
 
     atlas = load_atlas()
     gm, wm = (template_on_grid(m, registration, coarse)[chosen] / 255 for m in (atlas.gm, atlas.wm))
@@ -73,7 +74,7 @@ def normalise(scan: Volume, registration: Registration, brain: np.ndarray) -> No
     gain = regrid(Volume(1 / (white * found.bias), coarse.affine), scan.affine, scan.data.shape)
     data = _smoothed(gain * scan.data, brain, scan.spacing)
     darkest = np.percentile(data[lattice(scan, _SAMPLE_MM)][chosen], 0.5)
-    return Normalised(data, csf, grey, float(max(darkest, 0.02)))
+    return Normalised(data, scan.affine, csf, grey, float(max(darkest, 0.02)))
 
 
 def _smoothed(

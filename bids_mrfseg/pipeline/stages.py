@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from bids_mrfseg.anatomy.abnormal import with_abnormal
 from bids_mrfseg.anatomy.brain import Brain, find_brain
 from bids_mrfseg.anatomy.cerebellum import Regions, find_regions
 from bids_mrfseg.anatomy.priors import tissue_priors
@@ -106,7 +107,8 @@ def register_atlas(settings: Settings, inputs: Inputs) -> Registration:
 
 
 def mask_brain(inputs: Inputs, registration: Registration) -> Brain:
-    return find_brain(inputs.t1w, registration, brain_mask=inputs.brain_mask, lesion=inputs.lesion)
+    brain = find_brain(inputs.t1w, registration, brain_mask=inputs.brain_mask, lesion=inputs.lesion)
+    return with_abnormal(brain, inputs.t1w, inputs.lesion)
 
 
 def mask_cerebellum(inputs: Inputs, brain: Brain) -> Regions:
