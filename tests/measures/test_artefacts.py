@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from benchmarks import damage
+from benchmarks.simulated import artefacts
 from bids_mrfseg.demo.heads import synthetic_head
 from bids_mrfseg.flags import Flag
 from bids_mrfseg.images.intensities import repair
@@ -55,11 +55,11 @@ def test_a_sound_head_raises_nothing():
     ],
 )
 def test_damage_is_named(flag, name):
-    assert flag in surveyed(damage.DAMAGE[name])[1]
+    assert flag in surveyed(artefacts.DAMAGE[name])[1]
 
 
 def test_the_measure_of_motion_rises_with_motion_in_k_space():
-    found = [surveyed(lambda *head, mm=mm: damage.moved(mm, *head))[0] for mm in (0, 1.5, 4)]
+    found = [surveyed(lambda *head, mm=mm: artefacts.moved(mm, *head))[0] for mm in (0, 1.5, 4)]
     still, little, much = (measures["motion"] for measures in found)
     assert still < little < much
 
