@@ -10,22 +10,29 @@ from bids_mrfseg.tissue import Tissue
 
 Dictionary = dict[str, dict[str, Any]]
 
+ABNORMAL = ("brain", "abnormal")
 _TISSUES = [(region, tissue.name) for region in REGIONS for tissue in Tissue]
 VOLUME_COLUMNS = {
     INTRACRANIAL: "intracranial_ml",
     **{(region, tissue): f"{region}_{tissue.lower()}_ml" for region, tissue in _TISSUES},
     LESION: "lesion_ml",
     WM_LESION: "wm_lesion_ml",
+    ABNORMAL: "abnormal_ml",
 }
 SHARE_COLUMNS = {
     key: f"{name.removesuffix('_ml')}_pct_icv"
     for key, name in VOLUME_COLUMNS.items()
-    if key != INTRACRANIAL
+    if key not in (INTRACRANIAL, ABNORMAL)
 }
 
 
 def _title(region: str, tissue: str) -> str:
-    special = {INTRACRANIAL: "Intracranial volume", LESION: "Lesion", WM_LESION: "WM lesions"}
+    special = {
+        INTRACRANIAL: "Intracranial volume",
+        LESION: "Lesion",
+        WM_LESION: "WM lesions",
+        ABNORMAL: "Abnormal region",
+    }
     return special.get((region, tissue), f"{region.replace('_', ' ').capitalize()} {tissue}")
 
 
@@ -34,6 +41,7 @@ def _volume(key: tuple[str, str]) -> Measure:
         INTRACRANIAL: "An estimate of the volume inside the skull.",
         LESION: "The volume of the lesion mask, where one was given. It is in no tissue's volume.",
         WM_LESION: "The volume of the WM lesions that were found. It is part of WM's.",
+        ABNORMAL: "The volume of the abnormal region, which is also counted in the tissues.",
     }
     description = special.get(key, "The sum of the tissue's probseg in the region.")
     return Measure(VOLUME_COLUMNS[key], _title(*key), description, units="ml")
@@ -101,5 +109,5 @@ _RESULTS: Dictionary = {
     },
 }
 # Scripts may count columns, so those of later releases come last.
-_LATER = ("verdict", "motion", "blur", "wm_lesion_ml", "wm_lesion_pct_icv")
+_LATER = ("verdict", "motion", "blur", "wm_lesion_ml", "wm_lesion_pct_icv", "abnormal_ml")
 RESULTS = {name: _RESULTS[name] for name in (*(n for n in _RESULTS if n not in _LATER), *_LATER)}

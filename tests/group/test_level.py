@@ -59,7 +59,7 @@ def test_the_columns_are_those_promised_and_all_are_described(study):
         *("flag_count", "flags", "outlier_score", "outlier_measures"),
         *("mrfseg_method", "mrfseg_version", "settings_id"),
         *("channels_used", "channels_missing", "error"),
-        *("verdict", "motion", "blur", "wm_lesion_ml", "wm_lesion_pct_icv"),
+        *("verdict", "motion", "blur", "wm_lesion_ml", "wm_lesion_pct_icv", "abnormal_ml"),
     ]
     assert all(study.dictionary[column]["Description"] for column in table)
 
@@ -223,6 +223,22 @@ def test_an_unusable_scan_has_no_volumes_and_sways_no_outlier_rule(study):
     assert (table.status["sub-9"], "On the jaw." in study.html) == ("done", True)
     structures = pd.read_csv(study.out / "group_structures.tsv", sep="\t", index_col="scan_id")
     assert structures["Left-Hippocampus"].isna().tolist() == [False] * 6 + [True]
+
+
+def test_an_abnormal_region_has_a_column_and_the_labels_that_it_touches_have_none(study, caplog):
+    records = [study.add(str(number)) for number in range(8)]
+    for record, ml in zip(records, (40, 0, 0, 0, 0, 0, 0), strict=False):
+        record["Volumes"].append({"region": "brain", "tissue": "abnormal", "volume_ml": ml})
+        if ml:
+            record["Labels"]["structures"]["Touched"] = ["Left-Putamen"]
+        store(study.out, record, b"")
+    table = study.run()
+    np.testing.assert_array_equal(table.abnormal_ml, [40, 0, 0, 0, 0, 0, 0, np.nan])
+    assert "abnormal" not in "".join(table.outlier_measures.dropna())
+    structures = pd.read_csv(study.out / "group_structures.tsv", sep="\t", index_col="scan_id")
+    lacking = structures.drop(columns="session_id").isna().stack()
+    assert lacking[lacking].index.tolist() == [("sub-0", "Left-Putamen")]
+    assert "touches some labels of sub-0" in caplog.text
 
 
 @pytest.mark.parametrize("count", [12, 150])

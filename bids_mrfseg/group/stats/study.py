@@ -103,7 +103,7 @@ def _families(
         for atlas, table in labels.items()
     }
     return {
-        family: {name: values for name, values in own.items() if np.isfinite(values).any()}
+        family: {name: values for name, values in own.items() if np.nan_to_num(values).any()}
         for family, own in families.items()
     }
 
