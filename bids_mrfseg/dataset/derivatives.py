@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from bids_mrfseg._version import __version__
+from bids_mrfseg.anatomy.structures import colours
 from bids_mrfseg.dataset.records import FORMAT_VERSION, check_format, record_path
 from bids_mrfseg.errors import BadDataError, CannotCreateError, NoInputError
 from bids_mrfseg.files.atomic import final_name, write_error
@@ -18,6 +19,7 @@ NAME = "bids-mrfseg"
 TEMPLATE = "MNI152NLin2009cSym"
 STRUCTURES = "structures"  # the name of our own labels, among those of the users' atlases
 STATS = "stats"
+COLOUR_TABLES = "luts"
 EDITS = "sourcedata/edits"
 
 # What follows `<stem>_` in the name of each image, less the extension.
@@ -38,11 +40,14 @@ _IMAGES = (
     *(*PROBSEG.values(), *TEMPLATE_PROBSEG.values(), MODULATED_GM, WM_LESIONS, ABNORMAL),
 )
 
-_NOT_IN_BIDS = ("*.html", "figures", "logs", "group_*", "*_xfm.*", "*_morph.*", STATS)
-_LOOKUP = (
-    (Tissue.GM.value, "Gray Matter", "GM"),
-    (Tissue.WM.value, "White Matter", "WM"),
-    (Tissue.CSF.value, "Cerebrospinal Fluid", "CSF"),
+TISSUE_NAMES = {
+    Tissue.GM.value: "Gray Matter",
+    Tissue.WM.value: "White Matter",
+    Tissue.CSF.value: "Cerebrospinal Fluid",
+}
+_NOT_IN_BIDS = (
+    *("*.html", "figures", "logs", "group_*", "*_xfm.*", "*_morph.*"),
+    *(STATS, COLOUR_TABLES),
 )
 
 
@@ -190,7 +195,8 @@ def describe_dataset(output_dir: Path, bids_dir: Path) -> None:
         }
         write_json(path, description)
     if not (path := output_dir / "dseg.tsv").exists():
-        write_table(path, ("index", "name", "abbreviation"), _LOOKUP)
+        rows = [(i, name, Tissue(i).name, colours.TISSUES[i]) for i, name in TISSUE_NAMES.items()]
+        write_table(path, ("index", "name", "abbreviation", "color"), rows)
     if not (path := output_dir / ".bidsignore").exists():
         write_text(path, "\n".join(_NOT_IN_BIDS) + "\n")
 

@@ -1,6 +1,6 @@
 """Writing a scan's derivatives, each with its sidecar."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass
 from functools import cache, partial
 from pathlib import Path
@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 
 from bids_mrfseg.anatomy.brain import Brain
+from bids_mrfseg.anatomy.structures.colours import FREESURFER, TISSUES, label_colours
 from bids_mrfseg.anatomy.structures.labelling import Labelling
 from bids_mrfseg.compute.threads import in_parallel
 from bids_mrfseg.dataset import derivatives as names
+from bids_mrfseg.dataset.colour_tables import write_colour_tables
 from bids_mrfseg.files.atomic import replacing
 from bids_mrfseg.files.text import write_json, write_table
 from bids_mrfseg.images import Scan, image_like, write_image, write_like, write_volume
@@ -82,9 +84,10 @@ def write_outputs(
             for tail in native
             if tail not in (names.PREPROC, names.DSEG)
         ),
-        partial(write_labels, job, names.STRUCTURES, structures, inputs.scan),
+        partial(write_labels, job, names.STRUCTURES, structures, inputs.scan, FREESURFER),
     ]
     _run_all(tasks)
+    write_colour_tables(outputs.root, names.DSEG, names.TISSUE_NAMES, TISSUES)
     # Scripts take these two as the sign of a result, so they come after the rest.
     write_native(names.DSEG)
     write_json(outputs.sidecar("morph"), MORPH_COLUMNS)
@@ -103,16 +106,23 @@ def write_in_template(job: Job, tail: str, make: Callable[[], Volume], values: s
     write_volume(make(), job.outputs.image(tail), "mni")
 
 
-def write_labels(job: Job, name: str, labelling: Labelling, scan: Scan) -> None:
+def write_labels(
+    job: Job, name: str, labelling: Labelling, scan: Scan, colours: Mapping[int, str] | None = None
+) -> None:
+    """`colours` has `#rrggbb` by label. A label that it lacks gets a colour unlike the others."""
     files, is_ours = job.outputs.labels(name), name == names.STRUCTURES
     words = "Structures and cortical parcels" if is_ours else f"The atlas {name}, on this scan"
     columns = label_columns("The sum of the label's " + ("tissues" if is_ours else "GM and WM"))
-    rows = [asdict(row) for row in labelling.volumes]
+    label_names = {row.index: row.name for row in labelling.volumes}
+    colours = label_colours(label_names, colours or {})
+    rows = [asdict(row) | {"color": colours[row.index]} for row in labelling.volumes]
     write_json(files.sidecar, in_native_space(job) | {"Description": words})
     write_like(labelling.image, scan, files.image, _EFFORT[names.DSEG])
-    write_table(files.names, ("index", "name"), rows)
+    write_table(files.names, ("index", "name", "color"), rows)
     write_json(files.columns, columns)
     write_table(files.volumes, list(columns), rows)
+    tail = files.names.stem.removeprefix(f"{job.outputs.stem}_")
+    write_colour_tables(job.outputs.root, tail, label_names, colours)
 
 
 def label_volumes(labelling: Labelling) -> dict[str, float]:

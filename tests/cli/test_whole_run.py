@@ -11,6 +11,7 @@ import nibabel as nb
 import numpy as np
 import pandas as pd
 import pytest
+from PIL import ImageColor
 
 from bids_mrfseg.registration.atlas import load_atlas
 from bids_mrfseg.registration.resampling import template_on_grid
@@ -162,6 +163,22 @@ def test_the_structures_add_up_to_the_tissues_and_lie_on_their_sides(whole_run):
         true_ml = load_atlas().among([source]).sum() * 0.9**3 / 1000
         assert parts.volume_ml[[left, right]].tolist() == pytest.approx([true_ml] * 2, rel=0.25)
         assert np.nonzero(labels == left)[0].mean() < np.nonzero(labels == right)[0].mean()
+
+
+def test_each_label_has_one_colour_in_the_tables_of_bids_freeview_and_fsleyes(whole_run):
+    for tail, path, before in (
+        ("dseg", whole_run.out / "dseg.tsv", ["index", "name", "abbreviation"]),
+        ("desc-structures_dseg", whole_run.file("desc-structures_dseg.tsv"), ["index", "name"]),
+    ):
+        table = pd.read_csv(path, sep="\t")
+        assert list(table) == [*before, "color"]
+        rows = [[0] * 4, *([i, *ImageColor.getrgb(c)] for i, c in table[["index", "color"]].values)]
+        freeview = np.loadtxt(whole_run.out / f"luts/{tail}.ctab", int, usecols=(0, 2, 3, 4))
+        fsleyes = np.loadtxt(whole_run.out / f"luts/{tail}.lut", usecols=range(4))
+        assert freeview.tolist() == rows
+        np.testing.assert_allclose(fsleyes * [1, 255, 255, 255], rows, atol=0.01)
+        assert set(np.unique(voxels(whole_run.file(f"{tail}.nii.gz")))) <= set(freeview[:, 0])
+    assert [17, 220, 216, 20] in rows  # FreeSurfer's yellow hippocampus
 
 
 def test_the_verdict_heads_the_record_the_terminal_and_the_report(whole_run):
