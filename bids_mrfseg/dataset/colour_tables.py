@@ -15,7 +15,7 @@ def write_colour_tables(
 ) -> None:
     """For the images whose names end in `tail`, such as desc-structures_dseg."""
     # FSLeyes tells a table's kind by its second line, so even one label needs this row before it.
-    rows = [(0, "Unknown", (0, 0, 0))]
+    rows = [(0, "Unknown", rgb("#000000"))]
     # FreeSurfer takes a name to end at its first space.
     rows += [(index, "_".join(names[index].split()), rgb(colours[index])) for index in names]
     freeview = [f"{index} {name} {r} {g} {b} 0" for index, name, (r, g, b) in rows]
