@@ -62,6 +62,11 @@ class Atlas:
         return _read("cerebra")
 
     @cached_property
+    def redrawn(self) -> np.ndarray:
+        """CerebrA's labels, with the deep borders where FreeSurfer has them, uint8."""
+        return _read("redrawn")
+
+    @cached_property
     def regions(self) -> np.ndarray:
         """The `Region` of the nearest tissue, at every voxel of the grid, uint8."""
         return _read("regions")

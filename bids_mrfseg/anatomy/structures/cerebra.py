@@ -40,7 +40,7 @@ def label_structures(
         return np.where(is_right, np.int16(part.right), np.int16(part.left))
 
     labels, nearest = together(
-        partial(label_deep, places, is_right), partial(nearest_values, load_atlas().cerebra, places)
+        partial(label_deep, places, is_right), partial(nearest_values, load_atlas().redrawn, places)
     )
     gm, wm, csf = (labels[tissue.row] for tissue in Tissue)
     cerebrum = region == Region.CEREBRUM

@@ -14,20 +14,19 @@ from bids_mrfseg.registration.atlas import Atlas, load_atlas
 from bids_mrfseg.registration.resampling import maps_at_places
 from bids_mrfseg.volume import Volume, bounding_box
 
-_BLUR_MM = 1.4  # about the warp's error in the deep brain
+_BLUR_MM = 1.2  # about the warp's error in the deep brain
 # How readily a part takes the GM, the WM and the CSF of a voxel. It needs a claim of 1: so the
-# caudate takes GM where its chance is 0.2 or more, and WM nowhere.
+# hippocampus takes GM where its chance is 0.2 or more, and WM nowhere.
 _CLAIMS: dict[Part, tuple[float, float, float]] = {
     **dict.fromkeys((*names.NUCLEI, names.FOREBRAIN), (5, 0, 0)),
-    # Little or no WM parts these from the GM beside them.
-    names.AMYGDALA: (3, 0, 0),
-    names.PUTAMEN: (3.5, 0, 0),
+    names.AMYGDALA: (3, 0, 0),  # no WM parts it from the GM beside it
+    # Bridges of GM cross the capsules, and the ventricle's wall looks grey: both stay the WM's.
+    **dict.fromkeys((names.CAUDATE, names.PUTAMEN, names.CEREBRAL_WM), (4, 0, 0)),
     # These hold so many fibres that they are nearly as bright as WM.
-    names.THALAMUS: (5, 2, 0),
-    names.PALLIDUM: (6, 2.5, 0),
-    **dict.fromkeys((names.VENTRAL_DC, names.CHIASM), (5, 2, 0)),
+    **dict.fromkeys((names.THALAMUS, names.PALLIDUM, names.VENTRAL_DC, names.CHIASM), (5, 2, 0)),
     # What looks grey in a ventricle is its choroid plexus.
     **dict.fromkeys(names.VENTRICLES, (1.2, 0, 20)),
+    names.THIRD_VENTRICLE: (3, 0, 20),  # in the young it is thinner than a voxel, and looks grey
 }
 # The cortex and the outer CSF come last, as rivals that stand for no label.
 _RIVALS = ((5, 0, 0), (0, 0, 20))
@@ -59,12 +58,12 @@ def _strongest(weights: np.ndarray, chances: np.ndarray) -> np.ndarray:
 def _chances() -> Volume:
     atlas = load_atlas()
     wanted = [label for part in _CLAIMS for label in part.cerebra_labels]
-    box = bounding_box(atlas.among(wanted)[: Atlas.midline + 1], margin=4)
+    box = bounding_box(np.isin(atlas.redrawn[: Atlas.midline + 1], wanted, kind="table"), margin=4)
     box = (slice(box[0].start, Atlas.midline + 5), *box[1:])
-    cerebra = crop(Volume(atlas.cerebra, Atlas.affine), box)
+    cerebra = crop(Volume(atlas.redrawn, Atlas.affine), box)
 
     def among(*parts: Part) -> np.ndarray:
-        return atlas.among([label for part in parts for label in part.cerebra_labels], box)
+        return np.isin(cerebra.data, [label for part in parts for label in part.cerebra_labels])
 
     fluid = (atlas.gm[box].astype(int) + atlas.wm[box] < 128) & (cerebra.data == 0)
     outer = fluid & ~dilate(among(*names.VENTRICLES), 1.0, _CLEAR_OF_VENTRICLES_MM)

@@ -10,7 +10,7 @@ class Part:
     name: str
     left: int
     right: int
-    cerebra: int = 0  # on the right; CerebrA has no label for the cerebral WM or the outer CSF
+    cerebra: int = 0  # on the right; CerebrA has no label for the outer CSF
 
     @property
     def cerebra_labels(self) -> tuple[int, int]:
@@ -35,13 +35,12 @@ VENTRAL_DC = Part("VentralDC", 28, 60, 26)
 FOREBRAIN = Part("Basal-Forebrain", 91, 92, 25)
 CHIASM = Part("Optic-Chiasm", 85, 85, 17)
 NUCLEI = (THALAMUS, CAUDATE, PUTAMEN, PALLIDUM, HIPPOCAMPUS, AMYGDALA, ACCUMBENS)
-VENTRICLES = (
-    Part("Lateral-Ventricle", 4, 43, 41),
-    Part("Inf-Lat-Vent", 5, 44, 5),
-    Part("3rd-Ventricle", 14, 14, 29),
-    Part("4th-Ventricle", 15, 15, 37),
-)
-CEREBRAL_WM = Part("Cerebral-White-Matter", 2, 41)
+LATERAL_VENTRICLE = Part("Lateral-Ventricle", 4, 43, 41)
+INFERIOR_HORN = Part("Inf-Lat-Vent", 5, 44, 5)
+THIRD_VENTRICLE = Part("3rd-Ventricle", 14, 14, 29)
+FOURTH_VENTRICLE = Part("4th-Ventricle", 15, 15, 37)
+VENTRICLES = (LATERAL_VENTRICLE, INFERIOR_HORN, THIRD_VENTRICLE, FOURTH_VENTRICLE)
+CEREBRAL_WM = Part("Cerebral-White-Matter", 2, 41, 103)  # round the nuclei, in `Atlas.redrawn`
 OUTER_CSF = Part("CSF", 24, 24)
 BRAINSTEM = Part("Brain-Stem", 16, 16, 11)
 CEREBELLAR_CORTEX = Part("Cerebellum-Cortex", 8, 47, 46)

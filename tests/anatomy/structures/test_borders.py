@@ -15,8 +15,9 @@ def test_a_border_that_the_warp_misplaced_moves_into_the_sulcus():
 
 
 def test_every_label_of_cerebra_has_one_name_and_its_side():
-    cerebra, parts = load_atlas().cerebra, [part for part in PARTS if part.cerebra]
-    assert sorted(n for part in parts for n in part.cerebra_labels) == list(range(1, 103))
+    cerebra, parts = load_atlas().redrawn, [part for part in PARTS if part.cerebra]
+    named = sorted(n for part in parts for n in part.cerebra_labels)
+    assert named == [*range(1, 103), 103, 154]  # CerebrA's, and the WM round the nuclei
     on_the_left = set(np.unique(cerebra[:96]))
     assert not on_the_left & {part.cerebra for part in parts}
     assert sum(name.startswith("ctx-lh-") for name in NAMES.values()) == 31
