@@ -9,6 +9,8 @@ from bids_mrfseg.errors import BadDataError
 from bids_mrfseg.files.text import Row, read_table
 
 PERSON, VISIT = "participant_id", "session_id"
+PHENOTYPE = "phenotype"
+_SESSION = "session"  # as people often call the visit's column
 
 
 class Facts:
@@ -19,20 +21,24 @@ class Facts:
         self.path = path
         self.rows: dict[str, dict[str, Row]] = defaultdict(dict)
         self.columns: list[str] = []
-        rows = read_table(path, key=VISIT if subject else PERSON)
+        rows = read_table(path, VISIT, _SESSION) if subject else read_table(path, PERSON)
+        header = [_key(name) for row in rows[:1] for name in row]
+        visits = VISIT if VISIT in header else _SESSION
         people = [_label(row, PERSON, "sub-") for row in rows]
         # In a table with one row for each person, a session is a column like any other.
-        by_visit = subject or path.stem == "sessions" or len(set(people)) < len(people)
+        is_of_visits = subject or path.stem == "sessions" or path.parent.name == PHENOTYPE
+        by_visit = is_of_visits or len(set(people)) < len(people)
         for row, person in zip(rows, people, strict=True):
-            visit, person = _label(row, VISIT, "ses-") if by_visit else "", subject or person
-            labels = (PERSON, VISIT) if by_visit else (PERSON,)
+            visit, person = _label(row, visits, "ses-") if by_visit else "", subject or person
+            labels = (PERSON, visits) if by_visit else (PERSON,)
             facts = {name: cell for name, cell in row.items() if _key(name) not in labels}
             self.columns = list(facts)
             if not person or (subject and not visit):
                 continue
             if self.rows[person].setdefault(visit, facts) != facts:
                 name = f"sub-{person}" + f" ses-{visit}" * bool(visit)
-                raise BadDataError(f"{path} has two different rows for {name}. Keep one.")
+                remedy = "" if visit else f", or tell the visits apart in a column {VISIT}"
+                raise BadDataError(f"{path} has two different rows for {name}. Keep one{remedy}.")
         self._by_case: dict[str, list[str]] = defaultdict(list)
         for label in self.rows:
             self._by_case[label.lower()].append(label)
@@ -42,8 +48,15 @@ class Facts:
         spellings = self._by_case.get(subject.lower(), [])
         return spellings[0] if len(spellings) == 1 else subject if subject in spellings else None
 
+    def visit_of(self, label: str, session: str, present: Collection[str]) -> str | None:
+        """How the table writes a scan's session. A scan with none takes the person's only row."""
+        rows = self.rows[label]
+        if session:
+            return _session_label(session, rows, present)
+        return next(iter(rows)) if len(rows) == 1 else None
 
-def session_label(session: str, written: Collection[str], present: Collection[str]) -> str | None:
+
+def _session_label(session: str, written: Collection[str], present: Collection[str]) -> str | None:
     """How a table writes one of the sessions `present`: perhaps in another case, or as 1 for 01."""
     if session in written:
         return session

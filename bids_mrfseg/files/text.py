@@ -94,15 +94,16 @@ def read_toml(path: Path | str) -> dict[str, Any]:
         raise BadDataError(f"{path} is not valid TOML: {error}. Correct it there.") from error
 
 
-def read_table(path: Path | str, key: str | None = None) -> list[Row]:
+def read_table(path: Path | str, key: str | None = None, alias: str | None = None) -> list[Row]:
     """Read a table whose cells are parted by tabs, semicolons, commas, bars or spaces.
 
     Cells are trimmed, blank rows are dropped, a missing value is None, and a column of numbers with
     decimal commas gets points. `key` names a column that must be there: it is found in any letter
-    case, comes back spelled as asked, and lets a title above the header be passed over.
+    case, comes back spelled as asked, and lets a title above the header be passed over. A column
+    named `alias` stands for it, if it is not there.
     """
     lines = read_text(path).replace("\0", "").split("\n")
-    start, delimiter = _find_header(path, lines, key)
+    start, delimiter, found = _find_header(path, lines, [key, alias] if key else [])
     if delimiter == " ":
         lines = [line.strip() for line in lines]
     body = io.StringIO("\n".join(lines[start:]))
@@ -111,7 +112,7 @@ def read_table(path: Path | str, key: str | None = None) -> list[Row]:
         records = [(start + reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
     except csv.Error as error:
         raise BadDataError(f"{path} is not a table: {error}. Save it as TSV.") from error
-    header = [key if key and _fold(name) == _fold(key) else name for name in records[0][1]]
+    header = [key if key and _fold(name) == found else name for name in records[0][1]]
     if repeated := [name for name in header if name and header.count(name) > 1]:
         raise BadDataError(f"{path} has two columns named {repeated[0]!r}. Rename one.")
     rows: list[Row] = []
@@ -137,16 +138,23 @@ def _fold(name: str) -> str:
     return re.sub(r"[\s_\"-]", "", name).lower()
 
 
-def _find_header(path: Path | str, lines: list[str], key: str | None) -> tuple[int, str]:
-    for number, line in enumerate(lines):
-        if not line.strip(_DELIMITERS + " ") or line.lower().startswith("sep="):
-            continue
-        delimiter = "\t" if "\t" in line else max(_DELIMITERS, key=line.count)
-        if key is None or _fold(key) in map(_fold, line.split(delimiter)):
-            return number, delimiter
-        if _fold(key) in map(_fold, line.split()) and not any(mark in line for mark in _DELIMITERS):
-            return number, " "  # an editor that puts spaces for tabs
-    wanted = f"no column named {key}" if key else "no header"
+def _find_header(
+    path: Path | str, lines: list[str], keys: Sequence[str | None]
+) -> tuple[int, str, str]:
+    """Its line, its delimiter, and the first of the keys that a line has, folded."""
+    filled = [
+        (number, line)
+        for number, line in enumerate(lines)
+        if line.strip(_DELIMITERS + " ") and not line.lower().startswith("sep=")
+    ]
+    for key in [_fold(key) for key in keys if key] or [""]:
+        for number, line in filled:
+            delimiter = "\t" if "\t" in line else max(_DELIMITERS, key=line.count)
+            if not key or key in map(_fold, line.split(delimiter)):
+                return number, delimiter, key
+            if key in map(_fold, line.split()) and not any(mark in line for mark in _DELIMITERS):
+                return number, " ", key  # an editor that puts spaces for tabs
+    wanted = f"no column named {keys[0]}" if keys else "no header"
     raise BadDataError(f"{path} has {wanted}. Name the columns on its first line, parted by tabs.")
 
 

@@ -5,6 +5,7 @@ import re
 
 _WITH_UNIT = re.compile(r"(?i)(\d+(?:\.\d+)?) ?(y|m|w|d)(?:ears?|rs?|onths?|os?|eeks?|ays?)?")
 _IN_A_YEAR = {"y": 1, "m": 12, "w": 365.25 / 7, "d": 365.25}
+_OLDEST_YEARS = 125
 
 
 def as_number(cell: str, units: str) -> str:
@@ -13,6 +14,10 @@ def as_number(cell: str, units: str) -> str:
     if not found or unit not in _IN_A_YEAR:
         return cell
     return f"{float(found[1]) / _IN_A_YEAR[found[2].lower()] * _IN_A_YEAR[unit]:.5g}"
+
+
+def is_possible(age: float, units: str) -> bool:
+    return 0 <= age <= _OLDEST_YEARS * _IN_A_YEAR.get(units.lower()[:1], math.inf)
 
 
 def read_age(cell: str | None) -> float | None:

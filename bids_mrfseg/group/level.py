@@ -10,14 +10,16 @@ from typing import Any
 
 from bids_mrfseg.dataset.index import entity_names
 from bids_mrfseg.dataset.records import FORMAT_VERSION
-from bids_mrfseg.errors import MrfsegError, NoInputError
+from bids_mrfseg.errors import MrfsegError, NoInputError, UsageError
 from bids_mrfseg.files.text import read_json, some_of, write_json, write_table, write_text
 from bids_mrfseg.group.columns import IDENTITY, PLOTTED, RESULTS, Dictionary
+from bids_mrfseg.group.duplicates import describe_duplicates, find_duplicates
 from bids_mrfseg.group.labels import gather_label_tables, write_label_tables
 from bids_mrfseg.group.means import write_means
 from bids_mrfseg.group.outliers import score_outliers
 from bids_mrfseg.group.people import People, read_people
 from bids_mrfseg.group.rows import ExpectedScan, ScanRow, describe_mix, read_row
+from bids_mrfseg.group.stats.formula import find_column
 from bids_mrfseg.group.stats.question import Question
 from bids_mrfseg.measures.verdict import UNUSABLE
 from bids_mrfseg.reports.group import Group, render_group_report
@@ -27,6 +29,7 @@ __all__ = ["ExpectedScan", "check_records", "run_group"]
 logger = logging.getLogger(__name__)
 
 _MOST_ABOUT_LISTS = 12
+_WITHOUT_IT = "The group table was written without that file."
 _GATHER = "Copy logs/ from where the participant level ran."
 _FIRST_VISITS = re.compile(r"(?i)ses-(pre|base|bl$|before|screen)")
 # group_T1w.json is inherited by every derivative with that suffix, so pybids reads these keys.
@@ -60,21 +63,24 @@ def run_group(
     rows = [read_row(output_dir, scan) for scan in scans]
     tables, gaps = gather_label_tables(rows)
     spreads = score_outliers(rows, tables)
-    people = read_people(
-        bids_dir, scans, taken={*IDENTITY, *RESULTS, "FormatVersion", "OtherColumns"}
-    )
+    taken = {*IDENTITY, *RESULTS, "FormatVersion", "OtherColumns"}
+    people = read_people(bids_dir, scans, taken, question.formula.columns if question else ())
 
     dictionary = IDENTITY | RESULTS | people.dictionary
     if question:
-        question.formula.check(dictionary)
+        _check_formula(question, dictionary, people.faults)
     table = [row.cells | person for row, person in zip(rows, people.rows, strict=True)]
     # Not BIDS's n/a, one of which would make R read its whole column as text.
     write_table(output_dir / "group_T1w.tsv", list(dictionary), table, missing="NA")
     write_json(output_dir / "group_T1w.json", _safe_to_inherit(dictionary))
     write_label_tables(output_dir, rows, tables)
 
+    unread = [f"{fault} {_WITHOUT_IT}" for fault in people.faults[:_MOST_ABOUT_LISTS]]
+    repeats = find_duplicates(rows)
     warnings = [
         *_warnings(output_dir, rows),
+        *describe_duplicates(repeats),
+        *unread,
         *gaps,
         *people.warnings[-_MOST_ABOUT_LISTS:],
         *write_means(output_dir, rows),
@@ -98,9 +104,23 @@ def run_group(
     write_text(report, render_group_report(group, output_dir))
     if question is None:
         return [report]
-    from bids_mrfseg.group.stats.study import run_study  # SciPy's statistics take a second
+    from bids_mrfseg.group.stats.study import (  # SciPy's statistics take a second
+        Gathered,
+        run_study,
+    )
 
-    return [report, run_study(question, output_dir, rows, table, tables)]
+    gathered = Gathered(rows, table, dictionary, tables, repeats, unread)
+    return [report, run_study(question, output_dir, gathered)]
+
+
+def _check_formula(question: Question, dictionary: Dictionary, faults: Sequence[str]) -> None:
+    """The column that a formula lacks is likely in the table that could not be read."""
+    lacking = [name for name in question.formula.columns if not find_column(name, dictionary)]
+    if lacking and faults:
+        raise UsageError(
+            f"{' '.join(faults[:3])} No file that could be read has the formula's {lacking[0]}."
+        )
+    question.formula.check(dictionary)
 
 
 def _safe_to_inherit(dictionary: Dictionary) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """What the data set's own tables say of each scan, as columns of the group table."""
 
+from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from datetime import datetime
@@ -7,10 +8,15 @@ from pathlib import Path
 from typing import Any
 
 from bids_mrfseg.files.text import Row, read_json, some_of
-from bids_mrfseg.group.ages import as_number, read_age
+from bids_mrfseg.group.ages import as_number, is_possible, read_age
 from bids_mrfseg.group.columns import Dictionary
+from bids_mrfseg.group.phenotype import read_phenotype
 from bids_mrfseg.group.rows import ExpectedScan
 from bids_mrfseg.group.visits import Tables
+
+# BIDS lets each be written in full or by its first letter, in any case.
+_SEXES, _HANDS = ("female", "male", "other"), ("left", "right", "ambidextrous")
+_WORDS = {"sex": _SEXES, "gender": _SEXES, "handedness": _HANDS}
 
 
 @dataclass(frozen=True)
@@ -19,6 +25,7 @@ class People:
     rows: list[Row]  # one for each scan
     session_places: list[int | None]  # where each scan's session stands in its subject's table
     warnings: list[str]
+    faults: list[str]  # why a table or a JSON file could not be used
 
     def ages(self) -> list[float | None]:
         return [read_age(_find(row, "age")) for row in self.rows]
@@ -31,10 +38,16 @@ class People:
         return str((_find(self.dictionary, "age") or {}).get("Units", "years"))
 
 
-def read_people(bids_dir: Path, scans: Sequence[ExpectedScan], taken: Collection[str]) -> People:
+def read_people(
+    bids_dir: Path,
+    scans: Sequence[ExpectedScan],
+    taken: Collection[str],
+    wanted: Sequence[str] = (),
+) -> People:
     """Join the lists to the scans. A session's value, such as its age, wins over the subject's.
 
-    A column whose name is `taken` gets the prefix `dataset_`.
+    A column whose name is `taken` gets the prefix `dataset_`. One that is `wanted`, and is in none
+    of those lists, is looked for in phenotype/.
     """
     tables, names = Tables(bids_dir, scans), _Names(taken)
     participants = tables.participants
@@ -64,13 +77,21 @@ def read_people(bids_dir: Path, scans: Sequence[ExpectedScan], taken: Collection
         described |= {
             k.lower(): v for k, v in (tables.read(read_json, bids_dir / file) or {}).items()
         }
+    known = {name.lower() for name in (*taken, *names.chosen.values())}
+    lacking = [name for name in wanted if name.lower() not in known]
+    for column in read_phenotype(tables, scans, lacking):
+        described[column.name.lower()], name = column.description, names.of(column.name)
+        for row, cell in zip(rows, column.cells, strict=True):
+            row[name] = cell
     dictionary = {
         name: {"Description": "From the data set's own tables."}
         | (entry if isinstance(entry := described.get(column), dict) else {})
         for column, name in names.chosen.items()
     }
-    people = People(dictionary, rows, places, warnings)
-    _read_ages(people, names.chosen.get("age", ""))
+    people = People(dictionary, rows, places, warnings, tables.faults)
+    _read_ages(people, names.chosen.get("age", ""), scans)
+    for column, words in _WORDS.items():
+        _spell_alike(rows, names.chosen.get(column, ""), words)
     if odd := sorted({t for row in rows if (t := _find(row, "acq_time")) and not _read_time(t)}):
         warnings.append(
             f"These acq_time cannot put visits in order: {some_of(odd)}. Write them as 2021-03-31."
@@ -78,7 +99,7 @@ def read_people(bids_dir: Path, scans: Sequence[ExpectedScan], taken: Collection
     return people
 
 
-def _read_ages(people: People, column: str) -> None:
+def _read_ages(people: People, column: str, scans: Sequence[ExpectedScan]) -> None:
     """Write them as plain numbers, and warn of those that are none."""
     odd = []
     for row in people.rows:
@@ -90,6 +111,24 @@ def _read_ages(people: People, column: str) -> None:
             f"The ages of {len(odd):,} scans could not be used: {some_of(sorted(set(odd)))}. "
             "Write them as numbers."
         )
+    if impossible := [
+        f"{age:g} in {scan.stem}"
+        for scan, age in zip(scans, people.ages(), strict=True)
+        if age is not None and not is_possible(age, people.age_units)
+    ]:
+        people.warnings.append(
+            f"{column} is {some_of(impossible)}, which no age in {people.age_units} can be. Write "
+            "n/a for an age that is not known, and give other Units in participants.json."
+        )
+
+
+def _spell_alike(rows: Sequence[Row], column: str, words: Sequence[str]) -> None:
+    """Give each value the spelling that most rows have for it."""
+    for word in words:
+        own = [row for row in rows if (row.get(column) or "").lower() in (word, word[0])]
+        counts = Counter(sorted(row[column] or "" for row in own))
+        for row in own:
+            row[column] = max(counts, key=counts.__getitem__)
 
 
 def _read_time(cell: str | None) -> datetime | None:

@@ -41,6 +41,7 @@ class ScanRow:
     has_skull: bool = True
     is_edited: bool = False
     labels: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # as in the record
+    checksum: str | None = None  # of its T1w's file
 
     @property
     def is_usable(self) -> bool:
@@ -63,7 +64,8 @@ def read_row(output_dir: Path, scan: ExpectedScan) -> ScanRow:
         if record["Status"] == "done":
             files = ScanOutputs(output_dir, str(Path(record["Source"]).parent), scan.stem)
             row = _finished(scan, identity, record)
-            return replace(row, is_edited=bool(changed_since(files, record)))
+            checksum = record.get("Checksums", {}).get("T1w")
+            return replace(row, is_edited=bool(changed_since(files, record)), checksum=checksum)
         error = record["Error"]["Message"]
     except NewerFormatError:
         raise

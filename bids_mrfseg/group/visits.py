@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
-from bids_mrfseg.dataset.participants import Facts, session_label
+from bids_mrfseg.dataset.participants import Facts
 from bids_mrfseg.errors import MrfsegError
 from bids_mrfseg.files.text import Row, read_table, some_of
 from bids_mrfseg.group.rows import ExpectedScan
@@ -18,11 +18,12 @@ _OF_A_SCAN = {"age", "acq_time"}
 
 
 class Tables:
-    """A table that cannot be read is warned of and left out."""
+    """A table that cannot be read is left out, and its fault noted."""
 
     def __init__(self, root: Path, scans: Sequence[ExpectedScan]) -> None:
         self.root = root
         self.warnings: list[str] = []
+        self.faults: list[str] = []  # of the files that could not be read
         self.baseline_aged: set[str] = set()  # people whose visits all have one age
         self._used: set[tuple[Path, str, str]] = set()
         self._sessions: dict[str, set[str]] = defaultdict(set)
@@ -38,6 +39,13 @@ class Tables:
             path = folder / f"sub-{subject}_sessions.tsv"
             self._own[subject] = self.read(partial(Facts, subject=subject), path)
         self._tables = [table for table in (*self._shared, *self._own.values()) if table]
+        for table in self._tables:
+            folded = [name.lower() for name in table.columns]
+            if twins := [name for name in table.columns if folded.count(name.lower()) > 1]:
+                self.warnings.append(
+                    f"{table.path.name} has the columns {' and '.join(twins)}, which are read as "
+                    "one: the later wins. Rename one."
+                )
         self._in_scans_tables = {scan.stem: self._from_scans_table(scan) for scan in scans}
         by_visit = [table.columns for table in self._tables if any(map(any, table.rows.values()))]
         by_visit += map(list, self._in_scans_tables.values())
@@ -47,7 +55,7 @@ class Tables:
         try:
             return reader(path) if path.exists() or path.is_symlink() else None
         except MrfsegError as error:
-            self.warnings.append(f"{error} The group table was written without that file.")
+            self.faults.append(str(error))
             return None
 
     def facts(self, scan: ExpectedScan) -> tuple[list[Row], int | None]:
@@ -64,8 +72,7 @@ class Tables:
             if "" in rows:
                 person.append(rows[""])
                 self._used.add((table.path, label, ""))
-            only = next(iter(rows)) if len(rows) == 1 else None
-            if written := session_label(session, rows, present) if session else only:
+            if written := table.visit_of(label, session, present):
                 visits.append(rows[written])
                 place = list(rows).index(written)
                 self._used.add((table.path, label, written))
@@ -75,6 +82,14 @@ class Tables:
             if any(any(_only(row, {"age"}).values()) for row in person):
                 self.baseline_aged.add(f"sub-{subject}")
         return [*person, *visits, self._in_scans_tables[scan.stem]], place
+
+    def row_in(self, table: Facts, scan: ExpectedScan) -> Row:
+        """The scan's row of a further table: its visit's, or else its person's."""
+        subject, session = scan.entities["subject"], str(scan.entities.get("session", ""))
+        if (label := table.label_of(subject)) is None:
+            return {}
+        visit = table.visit_of(label, session, self._sessions.get(subject, ()))
+        return table.rows[label].get(visit or "", {})
 
     def warn_of_unused(self) -> None:
         """Once every scan has its facts. The row of a scan that is merely not selected is fine."""

@@ -10,6 +10,7 @@ import numpy as np
 from PIL import Image
 
 from bids_mrfseg._version import __version__
+from bids_mrfseg.files.text import plain
 from bids_mrfseg.reports.page import data_uri, render_page
 
 ALPHA = 0.05
@@ -28,6 +29,14 @@ class VoxelResult:
 
 
 @dataclass(frozen=True)
+class Family:
+    """Measures whose false discovery rate is held together."""
+
+    values: Mapping[str, np.ndarray]  # by measure, one for each scan; NaN where it has none
+    units: str = "ml"
+
+
+@dataclass(frozen=True)
 class Study:
     formula: str
     test: str
@@ -35,10 +44,11 @@ class Study:
     left_out: Mapping[str, str]
     settings: Mapping[str, Any]  # which all of the scans share
     warnings: Sequence[str]
+    notes: Sequence[str]  # on how to read the estimates
     design: tuple[Sequence[str], np.ndarray]
     covariates: Mapping[str, Sequence[Any]]
     effects: Sequence[Mapping[str, Any]]  # the rows of regions.tsv
-    volumes: Mapping[str, Mapping[str, np.ndarray]]  # by family and measure
+    families: Mapping[str, Family]
     voxels: Sequence[VoxelResult]
     why_no_voxels: str | None
     options: Mapping[str, Any]
@@ -47,14 +57,15 @@ class Study:
 def render_stats_report(study: Study) -> str:
     tested = {(effect["family"], effect["measure"]) for effect in study.effects}
     volumes = {
-        family: {name: ml.tolist() for name, ml in own.items() if (family, name) in tested}
-        for family, own in study.volumes.items()
+        family: {name: plain(ml) for name, ml in own.values.items() if (family, name) in tested}
+        for family, own in study.families.items()
     }
     data = {
         "stems": study.stems,
         "covariates": study.covariates,
         "first": study.options["test"][0],
         "volumes": volumes,
+        "units": {family: own.units for family, own in study.families.items()},
     }
     return render_page(
         "stats",

@@ -241,6 +241,29 @@ def test_an_abnormal_region_has_a_column_and_the_labels_that_it_touches_have_non
     assert "touches some labels of sub-0" in caplog.text
 
 
+@pytest.mark.parametrize(
+    ("subject", "session", "change", "words"),
+    [
+        ("x", "a", 0.0005, "sub-3_ses-a and sub-x_ses-a have the same volumes"),
+        ("3", "b", 0.0005, "sub-3_ses-a and sub-3_ses-b have the same volumes"),
+        ("x", "a", 0.006, "sub-3_ses-a and sub-x_ses-a have volumes within 1%"),
+        ("3", "b", 0.006, None),
+        ("x", "a", 0.013, None),
+    ],
+)
+def test_a_scan_converted_twice_is_named_but_no_rescan(
+    study, caplog, subject, session, change, words
+):
+    first = [study.add(str(number), "a") for number in range(40)][3]
+    volumes = first["Labels"]["structures"]["Volumes"]
+    again = {
+        name: ml * (1 + study.random.choice([-change, change])) for name, ml in volumes.items()
+    }
+    study.add(subject, session, Volumes=first["Volumes"], Labels={"structures": {"Volumes": again}})
+    study.run()
+    assert [words in message for message in caplog.messages] == [True] * bool(words)
+
+
 @pytest.mark.parametrize("count", [12, 150])
 def test_a_lost_structure_is_an_outlier_and_the_hundred_others_cry_no_wolf(study, count):
     records = [study.add(str(number)) for number in range(count)]
@@ -256,6 +279,12 @@ def test_a_lost_structure_is_an_outlier_and_the_hundred_others_cry_no_wolf(study
         ("sub-1/sub-1_sessions.tsv", "session_id age|ses-pre 61.5|ses-post n/a", [61.5, np.nan]),
         ("sub-1/sub-1_sessions.tsv", "session_id age|ses-pre 61.5", [61.5, np.nan]),
         ("sub-1/sub-1_sessions.tsv", "session_id Age|SES-Pre 61.5|Post 063Y", [61.5, 63]),
+        ("sub-1/sub-1_sessions.tsv", "Session age|pre 61.5|ses-post 63", [61.5, 63]),
+        (
+            "participants.tsv",
+            "participant_id session age sex|1 ses-pre 61.5 F|1 post 63",
+            [61.5, 63],
+        ),
         ("sessions.tsv", "participant_id session_id age|sub-1 pre 738M|sub-1 post 63", [61.5, 63]),
         (
             "participants.tsv",

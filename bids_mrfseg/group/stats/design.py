@@ -1,20 +1,19 @@
 """The design matrix, and the reasons for which a study has none."""
 
-import math
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import product
 from typing import Any
 
 import numpy as np
 
 from bids_mrfseg.errors import UsageError
-from bids_mrfseg.files.text import some_of
-from bids_mrfseg.group.stats.formula import Formula, Term
+from bids_mrfseg.group.stats.contrast import Contrast
+from bids_mrfseg.group.stats.factors import FEWEST_IN_A_GROUP, Column, Factor, read_factor
+from bids_mrfseg.group.stats.formula import Formula, Term, written
 
 LEAST_FREEDOM = 4
-_FEWEST_IN_A_GROUP = 3
 _COLLINEAR = 1e-6  # the share of a column's variance that the earlier ones leave
 _NEARLY_COLLINEAR = 0.1
 
@@ -24,49 +23,118 @@ class Design:
     names: list[str]  # the intercept first
     matrix: np.ndarray  # (scans, columns)
     tested: dict[int, str]  # the columns of the tested term, and what each estimate means
-    warnings: list[str]
+    groups: np.ndarray  # (scans,) numbers the combinations of the tested term's categories
+    warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)  # on how to read the estimates
+    cells: dict[str, list[Any]] = field(
+        default_factory=dict
+    )  # each scan's, by the formula's column
 
-    @property
-    def freedom(self) -> int:
-        return self.matrix.shape[0] - self.matrix.shape[1]
+    def contrast(self, column: int, kept: np.ndarray | None = None) -> Contrast | None:
+        """Its test in the scans that the mask `kept` holds; None if those cannot bear one."""
+        kept = np.ones(len(self.matrix), bool) if kept is None else kept
+        order = [*np.delete(np.arange(len(self.names)), column), column]
+        matrix = self.matrix[kept][:, order]
+        while len(matrix) >= matrix.shape[1] + LEAST_FREEDOM:
+            index = _first_collinear(matrix)
+            if index is None:
+                return Contrast(matrix, matrix.shape[1] - 1, self.groups[kept])
+            if index == matrix.shape[1] - 1:
+                break
+            matrix = np.delete(matrix, index, axis=1)  # as of a site that has lost its scans
+        return None
+
+    def has_groups_in(self, kept: np.ndarray) -> bool:
+        """Whether each tested group that is large enough is still so in these scans."""
+        before = np.bincount(self.groups)
+        after = np.bincount(self.groups[kept], minlength=len(before))
+        return bool((after >= np.minimum(before, FEWEST_IN_A_GROUP)).all())
 
 
-@dataclass(frozen=True)
-class _Column:
-    name: str
-    meaning: str
-    values: np.ndarray
-
-
-def build_design(formula: Formula, test: Term, rows: Sequence[Mapping[str, Any]]) -> Design:
-    """Each category is set against the first in alphabetical order. No cell may be missing."""
+def build_design(
+    formula: Formula,
+    test: Term,
+    rows: Sequence[Mapping[str, Any]],
+    levels: Mapping[str, Mapping[str, Any]] | None = None,
+) -> Design:
+    """No cell may be missing. `levels` has those of each column's JSON."""
     _check_count(len(rows), len(formula.terms) + 1)
     factors = {
-        name: _factor(name, [row[name] for row in rows], name in formula.categorical, name in test)
+        name: read_factor(
+            name, [row[name] for row in rows], formula, (levels or {}).get(name, {}), name in test
+        )
         for name in formula.columns
     }
-    columns, tested = [_Column("intercept", "", np.ones(len(rows)))], {}
+    means = _means_to_remove(formula, factors)
+    parts_of = {
+        name: [replace(c, values=c.values - means.get(name, 0)) for c in factor.columns]
+        for name, factor in factors.items()
+    }
+    columns, tested = [Column("intercept", "", np.ones(len(rows)))], {}
     for term in formula.terms:
-        for parts in product(*(factors[name] for name in term)):
+        for parts in product(*(parts_of[name] for name in term)):
             values = np.prod([part.values for part in parts], axis=0)
             name, meaning = ":".join(p.name for p in parts), " × ".join(p.meaning for p in parts)
             if term == test:
                 tested[len(columns)] = meaning
-            columns.append(_Column(name, meaning, values))
+            columns.append(Column(name, meaning, values))
     _check_count(len(rows), len(columns))
     names, matrix = [c.name for c in columns], np.stack([c.values for c in columns], axis=1)
     _check_rank(names, matrix)
-    warnings = [
+    warnings = [warning for factor in factors.values() for warning in factor.warnings]
+    warnings += [
         f"{names[index]} is nearly a sum of the other terms, so its effect is poorly known."
         for index in tested
         if _left_over(matrix[:, index], np.delete(matrix, index, axis=1)) < _NEARLY_COLLINEAR
     ]
-    if wider := [":".join(t) for t in formula.terms if Counter(test) < Counter(t)]:
-        warnings.append(
-            f"The formula has {wider[0]}, so the effect of {':'.join(test)} is that where the rest "
-            "of that term is 0, or in its first category."
-        )
-    return Design(names, matrix, tested, warnings)
+    warnings += _conditions(formula, test, factors, means)
+    notes = [
+        f"{name} is in an interaction or a power, so it was centred on its mean, {mean:.5g}."
+        for name, mean in means.items()
+    ]
+    if at := [f"{name} {means[name]:.5g}" for name in _partners(formula, test) if name in means]:
+        notes.append(f"The effect of {written(test)} is that at {' and '.join(at)}.")
+    groups = _groups([factors[name] for name in test])
+    cells = {name: factor.cells for name, factor in factors.items()}
+    return Design(names, matrix, tested, groups, warnings, notes, cells)
+
+
+def _means_to_remove(formula: Formula, factors: Mapping[str, Factor]) -> dict[str, float]:
+    """A column of 0 and 1 is left as a category is: its 0 means something."""
+    return {
+        name: float(np.mean(factor.cells))
+        for name, factor in factors.items()
+        if factor.reference is None
+        and set(factor.cells) != {0, 1}
+        and any(name in term and len(term) > 1 for term in formula.terms)
+    }
+
+
+def _partners(formula: Formula, test: Term) -> list[str]:
+    """The columns on whose values the tested effect depends."""
+    rests = (Counter(t) - Counter(test) for t in formula.terms if Counter(test) < Counter(t))
+    return list(dict.fromkeys(name for rest in rests for name in rest))
+
+
+def _conditions(
+    formula: Formula, test: Term, factors: Mapping[str, Factor], means: Mapping[str, float]
+) -> Iterator[str]:
+    for name in _partners(formula, test):
+        if name not in means:
+            yield (
+                f"{written(test)} interacts with {name} in the formula, so its effect is that "
+                f"where {name} is {factors[name].reference or 0}."
+            )
+
+
+def _groups(tested: Sequence[Factor]) -> np.ndarray:
+    """A number with two values makes two groups, as it would as a category."""
+    groups = np.zeros(len(tested[0].cells), int)
+    for factor in tested:
+        distinct, own = np.unique(factor.cells, return_inverse=True)
+        if factor.reference is not None or len(distinct) == 2:
+            groups = groups * len(distinct) + own
+    return np.unique(groups, return_inverse=True)[1]
 
 
 def _check_count(scans: int, columns: int) -> None:
@@ -77,61 +145,26 @@ def _check_count(scans: int, columns: int) -> None:
         )
 
 
-def _factor(name: str, cells: list[Any], is_categorical: bool, is_tested: bool) -> list[_Column]:
-    numbers = [_number(cell) for cell in cells]
-    text = sorted({str(cell) for cell, x in zip(cells, numbers, strict=True) if x is None})
-    if len(set(map(str, cells) if text else numbers)) < 2:
-        raise UsageError(
-            f"{name} is constant: it is {cells[0]} in every scan that can be used. "
-            "Drop it from the formula."
-        )
-    if not text and not is_categorical:
-        return [_Column(name, f"per unit of {name}", np.array(numbers, float))]
-    if not is_categorical and any(x is not None for x in numbers):
-        raise UsageError(
-            f"{name} is partly numbers and partly text ({some_of(text)}). Write those cells as "
-            f"numbers or as n/a; or, if all are categories, write C({name})."
-        )
-    labels = np.array([str(cell) for cell in cells])
-    counts = Counter(labels.tolist())
-    first, *others = sorted(counts, key=lambda label: (_number(label) or 0, label.lower()))
-    for label in counts:
-        if twins := [
-            other for other in counts if other != label and other.lower() == label.lower()
-        ]:
-            raise UsageError(f"{name} has both {label} and {twins[0]}. Spell them alike.")
-        if is_tested and counts[label] < _FEWEST_IN_A_GROUP:
-            raise UsageError(
-                f"Too few scans: {name} is {label} in only {counts[label]}, and a group that is "
-                f"tested needs {_FEWEST_IN_A_GROUP}. Merge it with another, or write n/a there."
-            )
-    return [
-        _Column(f"{name}[{label}]", f"{label} minus {first}", 1.0 * (labels == label))
-        for label in others
-    ]
-
-
-def _number(cell: Any) -> float | None:
-    try:
-        value = float(str(cell).replace("_", " "))
-    except ValueError:
-        return None
-    return value if math.isfinite(value) else None
-
-
 def _check_rank(names: list[str], matrix: np.ndarray) -> None:
-    for index in range(1, len(names)):
-        own, earlier = matrix[:, index], matrix[:, :index]
-        if _left_over(own, earlier) < _COLLINEAR:
-            needed = [
-                names[other]
-                for other in range(1, index)
-                if _left_over(own, np.delete(earlier, other, axis=1)) >= _COLLINEAR
-            ]
-            raise UsageError(
-                f"{names[index]} is collinear with {', '.join(needed) or 'the intercept'}: it "
-                "follows from them in these scans, so their effects cannot be told apart. Drop one."
-            )
+    if (index := _first_collinear(matrix)) is None:
+        return
+    own, earlier = matrix[:, index], matrix[:, :index]
+    needed = [
+        names[other]
+        for other in range(1, index)
+        if _left_over(own, np.delete(earlier, other, axis=1)) >= _COLLINEAR
+    ]
+    raise UsageError(
+        f"{names[index]} is collinear with {', '.join(needed) or 'the intercept'}: it "
+        "follows from them in these scans, so their effects cannot be told apart. Drop one."
+    )
+
+
+def _first_collinear(matrix: np.ndarray) -> int | None:
+    """The first column, after the intercept, that follows from those before it."""
+    left = np.square(np.linalg.qr(matrix, mode="r").diagonal()) / len(matrix)
+    follows = (left < _COLLINEAR * matrix.var(axis=0)) | (np.ptp(matrix, axis=0) == 0)
+    return next((int(index) for index in np.flatnonzero(follows) if index), None)
 
 
 def _left_over(column: np.ndarray, others: np.ndarray) -> float:

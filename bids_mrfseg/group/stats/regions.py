@@ -1,14 +1,13 @@
-"""A linear model for each volume, with the false discovery rate held within each family."""
+"""A linear model for each measure, with the false discovery rate held within each family."""
 
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import stats
 
 from bids_mrfseg.group.stats.design import Design
-
-_NO_VARIANCE = 1e-20  # of the sum of squares: rounding error, in a measure that the design gives
 
 
 @dataclass(frozen=True)
@@ -25,31 +24,45 @@ class Effect:
     family: str
     contrast: str
     mean_ml: float
+    df: float
 
 
 def fit_family(family: str, measures: Mapping[str, np.ndarray], design: Design) -> list[Effect]:
-    """Leaves out a measure that a scan lacks, or that does not vary beyond the design."""
-    complete = {name: values for name, values in measures.items() if np.isfinite(values).all()}
-    if not complete:
-        return []
-    outcomes = np.stack(list(complete.values()), axis=1)
-    basis, triangle = np.linalg.qr(design.matrix)
-    inverse = np.linalg.inv(triangle)
-    estimates = inverse @ (basis.T @ outcomes)
-    squares = np.square(outcomes - design.matrix @ estimates).sum(axis=0)
-    errors = np.sqrt(np.outer(np.square(inverse).sum(axis=1), squares / design.freedom))
-    varies = squares > _NO_VARIANCE * np.square(outcomes).sum(axis=0)
-    reach = float(stats.t.ppf(0.975, design.freedom))
+    """Each measure is fitted in the scans that have it.
+
+    Leaves out one that too few scans have, that is mostly 0, or that the design gives.
+    """
     effects = []
-    for column, contrast in design.tested.items():
-        for index, name in enumerate(complete):
-            if varies[index]:
-                estimate, error = float(estimates[column, index]), float(errors[column, index])
-                p = float(2 * stats.t.sf(abs(estimate / error), design.freedom))
-                low, high = estimate - reach * error, estimate + reach * error
-                count, mean = len(outcomes), float(outcomes[:, index].mean())
-                effects.append(
-                    Effect(name, count, estimate, low, high, p, p, family, contrast, mean)
+    for column, meaning in design.tested.items():
+        found = {}
+        for kept, names, outcomes in by_scans(measures, design):
+            if not (contrast := design.contrast(column, kept)):
+                continue
+            fit = contrast.fit(outcomes)
+            reach = stats.t.ppf(0.975, fit.freedom) * fit.error
+            cells = np.stack([fit.estimate, fit.estimate - reach, fit.estimate + reach, fit.p])
+            for index in np.flatnonzero(np.isfinite(fit.error)):
+                name, (estimate, low, high, p) = names[index], cells[:, index].tolist()
+                mean, freedom = float(outcomes[:, index].mean()), float(fit.freedom[index])
+                found[name] = Effect(
+                    name, len(outcomes), estimate, low, high, p, p, family, meaning, mean, freedom
                 )
+        effects += [found[name] for name in measures if name in found]
     qs = stats.false_discovery_control([effect.p for effect in effects]) if effects else []
     return [replace(effect, q=float(q)) for effect, q in zip(effects, qs, strict=True)]
+
+
+def by_scans(
+    measures: Mapping[str, np.ndarray], design: Design
+) -> Iterator[tuple[np.ndarray, list[str], np.ndarray]]:
+    """The measures that the same scans have: a mask of those, the names, and (scans, measures)."""
+    alike = defaultdict(list)
+    arrays = {name: np.asarray(values, float) for name, values in measures.items()}
+    for name, values in arrays.items():
+        kept = np.isfinite(values)
+        # Where most are 0 a small group is often all 0, and would pass for exactly known.
+        if design.has_groups_in(kept) and 2 * np.count_nonzero(values[kept]) >= kept.sum():
+            alike[kept.tobytes()].append(name)
+    for pattern, names in alike.items():
+        kept = np.frombuffer(pattern, bool)
+        yield kept, names, np.stack([arrays[name][kept] for name in names], axis=1)

@@ -2,8 +2,8 @@
 
 import logging
 import tempfile
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict, fields
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import Any
 
@@ -12,45 +12,65 @@ import numpy as np
 from bids_mrfseg.dataset.derivatives import (
     MODULATED_GM,
     STATS,
+    STRUCTURES,
     TEMPLATE,
     ignore_in_bids,
     make_writable,
 )
 from bids_mrfseg.files.text import some_of, write_table, write_text
-from bids_mrfseg.group.columns import VOLUME_COLUMNS
+from bids_mrfseg.group.ages import is_possible
+from bids_mrfseg.group.columns import VOLUME_COLUMNS, Dictionary
+from bids_mrfseg.group.duplicates import Duplicate, describe_duplicates
 from bids_mrfseg.group.labels import LabelTable
 from bids_mrfseg.group.rows import ScanRow
 from bids_mrfseg.group.stats.design import Design, build_design
+from bids_mrfseg.group.stats.formula import written
+from bids_mrfseg.group.stats.influence import deciding_scans, odd_values, weighty_scans
 from bids_mrfseg.group.stats.maps import LEAST_GM, SPACING
 from bids_mrfseg.group.stats.question import Question
 from bids_mrfseg.group.stats.regions import Effect, fit_family
 from bids_mrfseg.group.stats.sample import choose_sample
-from bids_mrfseg.reports.stats import Study, VoxelResult, render_stats_report
+from bids_mrfseg.reports.stats import Family, Study, VoxelResult, render_stats_report
 
 logger = logging.getLogger(__name__)
 
 _REPORT = "report.html"
 _VOXEL_FILES = f"*space-{TEMPLATE}_desc-*"
 
-Families = dict[str, dict[str, np.ndarray]]
+
+@dataclass(frozen=True)
+class Gathered:
+    """What the group level knows of every scan."""
+
+    rows: Sequence[ScanRow]
+    table: Sequence[Mapping[str, Any]]  # the group table
+    dictionary: Dictionary  # of its columns
+    labels: Mapping[str, LabelTable]
+    duplicates: Sequence[Duplicate]
+    warnings: Sequence[str]  # that were given already, and belong on a study's page too
 
 
-def run_study(
-    question: Question,
-    output_dir: Path,
-    rows: Sequence[ScanRow],
-    table: Sequence[Mapping[str, Any]],
-    labels: Mapping[str, LabelTable],
-) -> Path:
+def run_study(question: Question, output_dir: Path, group: Gathered) -> Path:
     """Returns the page. A refusal or a failure leaves an earlier answer as it was."""
-    columns = question.formula.columns
-    sample = choose_sample(rows, table, columns, question.ratings)
-    chosen = [rows[index] for index in sample.included]
-    cells = [table[index] for index in sample.included]
-    design = build_design(question.formula, question.test, cells)
-    families = _families(cells, labels, sample.included, columns)
-    effects = [e for name, own in families.items() for e in fit_family(name, own, design)]
-    warnings = [*sample.warnings, *design.warnings, *_untested(families, effects)]
+    spelt = question.formula.check(group.dictionary)
+    sample = choose_sample(group.rows, group.table, list(spelt.values()), question.ratings)
+    chosen = [group.rows[index] for index in sample.included]
+    stems = [row.scan.stem for row in chosen]
+    cells = [{name: group.table[i][own] for name, own in spelt.items()} for i in sample.included]
+    design = build_design(question.formula, question.test, cells, _levels(group.dictionary, spelt))
+    families = _families(group, sample.included, spelt.values())
+    effects = [e for name, own in families.items() for e in fit_family(name, own.values, design)]
+    warnings = [
+        *_odd_values(design, stems, group.dictionary, spelt),
+        *weighty_scans(design, stems),
+        *deciding_scans(_together(families), design, stems),
+        *describe_duplicates([kept for each in group.duplicates if (kept := each.among(stems))]),
+        *sample.warnings,
+        *design.warnings,
+        *_gaps(families, effects),
+    ]
+    for note in design.notes:
+        logger.info("%s", note)
     maps, why_no_voxels = _maps(output_dir, chosen)
     for warning in filter(None, (*warnings, why_no_voxels)):
         logger.warning("%s", warning)
@@ -58,7 +78,6 @@ def run_study(
     folder = output_dir / STATS / question.folder_name
     make_writable(folder)
     ignore_in_bids(output_dir, STATS)
-    stems = [row.scan.stem for row in chosen]
     with tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as name:
         aside = Path(name)
         write_table(aside / "regions.tsv", [f.name for f in fields(Effect)], map(asdict, effects))
@@ -66,15 +85,16 @@ def run_study(
         write_table(aside / "design.tsv", ["scan_id", *design.names], lines)
         study = Study(
             formula=question.formula.text,
-            test=":".join(question.test),
+            test=written(question.test),
             stems=stems,
             left_out=sample.left_out,
             settings=chosen[0].settings,
-            warnings=warnings,
+            warnings=[*group.warnings, *warnings],
+            notes=design.notes,
             design=(design.names, design.matrix),
-            covariates={column: [row[column] for row in cells] for column in columns},
+            covariates=design.cells,
             effects=list(map(asdict, effects)),
-            volumes=families,
+            families=families,
             voxels=_voxels(maps, design, question, aside),
             why_no_voxels=why_no_voxels,
             options=asdict(question) | {"spacing": SPACING, "least_gm": LEAST_GM},
@@ -87,35 +107,66 @@ def run_study(
     return folder / _REPORT
 
 
+def _levels(dictionary: Dictionary, spelt: Mapping[str, str]) -> dict[str, Mapping[str, Any]]:
+    return {
+        name: levels
+        for name, own in spelt.items()
+        for key, levels in dictionary[own].items()
+        if key.lower() == "levels" and isinstance(levels, dict)
+    }
+
+
 def _families(
-    cells: Sequence[Mapping[str, Any]],
-    labels: Mapping[str, LabelTable],
-    included: list[int],
-    predictors: Sequence[str],
-) -> Families:
+    group: Gathered, included: list[int], predictors: Collection[str]
+) -> dict[str, Family]:
     volumes = {
-        name: np.array([row.get(name) for row in cells], float)
+        name: np.array([group.table[index].get(name) for index in included], float)
         for name in VOLUME_COLUMNS.values()
         if name not in predictors
     }
-    families = {"volumes": volumes} | {
-        atlas: dict(zip(table.names, table.volumes[included].T, strict=True))
-        for atlas, table in labels.items()
-    }
+    # No scan of most studies has a lesion mask or an abnormal region, which needs no remark.
+    families = {"volumes": Family({n: ml for n, ml in volumes.items() if np.nan_to_num(ml).any()})}
+    for atlas, table in group.labels.items():
+        columns = zip(table.names, table.volumes[included].T, strict=True)
+        families[atlas] = Family({name: ml for name, ml in columns if np.isfinite(ml).any()})
+    return families
+
+
+def _together(families: Mapping[str, Family]) -> dict[str, np.ndarray]:
+    """Two atlases may have a label of one name."""
     return {
-        family: {name: values for name, values in own.items() if np.nan_to_num(values).any()}
+        name if family in ("volumes", STRUCTURES) else f"{family}:{name}": values
         for family, own in families.items()
+        for name, values in own.values.items()
     }
 
 
-def _untested(families: Families, effects: Sequence[Effect]) -> list[str]:
-    tested = {(effect.family, effect.measure) for effect in effects}
-    return [
-        f"Of the {family}, some scans lack these or they do not vary, so they were not tested: "
-        f"{some_of(names)}."
-        for family, own in families.items()
-        if (names := [name for name in own if (family, name) not in tested])
-    ]
+def _odd_values(
+    design: Design, stems: Sequence[str], dictionary: Dictionary, spelt: Mapping[str, str]
+) -> Iterator[str]:
+    for name, cells in design.cells.items():
+        if isinstance(cells[0], str):
+            continue
+        is_age = name.lower() == "age"
+        units = str(dictionary[spelt[name]].get("Units", "years"))
+        impossible = [is_age and not is_possible(cell, units) for cell in cells]
+        if warning := odd_values(name, cells, stems, impossible):
+            yield warning
+
+
+def _gaps(families: Mapping[str, Family], effects: Sequence[Effect]) -> Iterator[str]:
+    counts = {(effect.family, effect.measure): effect.n for effect in effects}
+    for family, own in families.items():
+        if names := [name for name in own.values if (family, name) not in counts]:
+            yield (
+                f"Of the {family}, these were not tested, as too few scans have them, they are "
+                f"mostly 0 or they do not vary: {some_of(names)}."
+            )
+        if names := [n for n, ml in own.values.items() if 0 < counts.get((family, n), 0) < len(ml)]:
+            yield (
+                f"Of the {family}, some scans lack {some_of(names)}. Each was tested in the scans "
+                "that have it, which n counts in regions.tsv."
+            )
 
 
 def _maps(output_dir: Path, rows: Sequence[ScanRow]) -> tuple[list[Path], str | None]:

@@ -1,20 +1,24 @@
-"""Voxel-based morphometry by nilearn, a piece of the brain at a time so that memory stays small."""
+"""The test of every voxel, with the family-wise error held when the scans' variances differ.
+
+A plain permutation would hand the patients' larger errors to controls. So at each voxel the
+residuals are divided by their own group's spread, permuted, and given the spread of the group in
+which they land. Unlike a change of signs, that keeps GM's skew, and has power in a group of five.
+The statistic is the t of `Contrast`, and its largest value in each permutation is the null.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import nibabel as nb
 import numpy as np
-import pandas as pd
-from nilearn.glm.second_level import SecondLevelModel
-from nilearn.mass_univariate import permuted_ols
 
 from bids_mrfseg.compute.threads import in_parallel
+from bids_mrfseg.group.stats.contrast import Contrast
 from bids_mrfseg.group.stats.design import Design
 
-_VALUES_IN_A_PIECE = 1 << 19  # each permutation reads them all, so they should stay in the cache
-_VALUES_IN_A_MODEL = 1 << 24
-_LONGEST_AXIS = 32_767  # of a NIfTI-1 image
+_VALUES_IN_A_PIECE = 1 << 16  # each permutation reads them all, so they should stay in the cache
+_LEAST_VARIANCE = 0.01  # of a scan, over the mean of all
+_LEAST_ON_A_LINE = 0.1  # the same, where it comes from a line that could cross 0
+_TINY = np.finfo(np.float32).tiny
 
 
 @dataclass(frozen=True)
@@ -26,8 +30,8 @@ class VoxelTest:
     p: np.ndarray  # two-sided, and corrected for the family-wise error
 
 
-def pieces(values: np.ndarray, size: int = _VALUES_IN_A_PIECE) -> list[np.ndarray]:
-    count = -(-values.shape[1] // min(size // len(values) + 1, _LONGEST_AXIS))
+def pieces(values: np.ndarray) -> list[np.ndarray]:
+    count = -(-values.shape[1] // (_VALUES_IN_A_PIECE // len(values) + 1))
     return np.array_split(values, count, axis=1)
 
 
@@ -40,39 +44,65 @@ def fit_voxels(
     advance: Callable[[], None],
 ) -> VoxelTest:
     """`values` is (scans, voxels). `advance` is called once for each of its `pieces`."""
-    # nilearn's permutations mistake a constant confound for the tested one, so it adds its own.
-    confounds = np.delete(design.matrix, [0, column], axis=1)
+    contrast = Contrast(design.matrix, column, design.groups)
+    # Every piece has the same permutations, so their maxima are the brain's.
+    orders = _orders(contrast, permutations, np.random.default_rng(seed))
 
-    def permute(piece: np.ndarray) -> dict[str, np.ndarray]:
-        # One seed gives every piece the same permutations, so their maxima are the brain's.
-        found = permuted_ols(
-            design.matrix[:, [column]],
-            piece.astype(float),
-            confounds - confounds.mean(axis=0) if confounds.size else None,
-            n_perm=permutations,
-            random_state=seed,
-            output_type="dict",
-        )
+    def test(piece: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        outcomes = piece.astype(float)
+        fit, residuals = contrast.fit(outcomes), contrast.studentised(outcomes)
+        residuals *= np.isfinite(fit.error)
+        spreads = _spreads(contrast, design.matrix[:, column], residuals)
+        maxima = _largest_t(contrast, residuals / spreads, spreads, orders)
         advance()
-        return found
+        return np.stack([fit.estimate, fit.z, fit.t]), maxima
 
-    found = in_parallel(permute, pieces(values))
-    scores = np.abs(np.concatenate([each["t"][0] for each in found]))
-    maxima = np.sort(np.max([each["h0_max_t"][0] for each in found], axis=0))
-    as_large = permutations - np.searchsorted(maxima, scores)
-    fits = [_second_level(piece, design, column) for piece in pieces(values, _VALUES_IN_A_MODEL)]
-    effect, z = np.concatenate(fits, axis=1)
+    fits, maxima = zip(*in_parallel(test, pieces(values)), strict=True)
+    effect, z, t = np.concatenate(fits, axis=1)
+    as_large = permutations - np.searchsorted(np.sort(np.max(maxima, axis=0)), np.abs(t))
     return VoxelTest(effect, z, (as_large + 1) / (permutations + 1))
 
 
-def _second_level(values: np.ndarray, design: Design, column: int) -> np.ndarray:
-    """(2, voxels): the effect and its z."""
-    image = nb.Nifti1Image(values.T[:, None, None].astype(float), np.eye(4))
-    everywhere = nb.Nifti1Image(np.ones(image.shape[:3], np.uint8), np.eye(4))
-    # Columns of one size, since a pseudo-inverse would lose a small one beside age cubed.
-    scales = np.abs(design.matrix).max(axis=0)
-    matrix = pd.DataFrame(design.matrix / scales, columns=design.names)
-    model = SecondLevelModel(mask_img=everywhere).fit(image, design_matrix=matrix)
-    maps = model.compute_contrast(np.eye(len(scales))[column], output_type="all")
-    effect, z = (maps[name].get_fdata().ravel() for name in ("effect_size", "z_score"))
-    return np.stack([effect / scales[column], z])
+def _orders(contrast: Contrast, count: int, random: np.random.Generator) -> np.ndarray:
+    """(permutations, scans): whose residual each scan gets. A lone scan has none to give."""
+    givers = np.flatnonzero(~contrast.is_lone)
+    orders = random.choice(givers, (count, len(contrast.is_lone)))
+    orders[:, givers] = random.permuted(np.tile(givers, (count, 1)), axis=1)
+    return orders
+
+
+def _spreads(contrast: Contrast, tested: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+    """(scans, voxels) SDs: each group's, or where there is only one, along the tested column."""
+    known = ~contrast.is_lone
+    squares = np.square(residuals[known])
+    mean = squares.mean(axis=0)
+    if len(contrast.members) > 1:
+        model, least = 1.0 * contrast.members.T, _LEAST_VARIANCE
+    else:
+        model, least = np.vander((tested - tested.mean()) / tested.std(), 2), _LEAST_ON_A_LINE
+    variances = np.maximum(model @ (np.linalg.pinv(model[known]) @ squares), least * mean)
+    variances[~known] = mean
+    return np.sqrt(np.maximum(variances, _TINY))
+
+
+def _largest_t(
+    contrast: Contrast, standard: np.ndarray, spreads: np.ndarray, orders: np.ndarray
+) -> np.ndarray:
+    """For each order, the largest |t| of the (scans, voxels) `standard[order] * spreads`."""
+    basis, loaded = contrast.basis, contrast.loads[:, None] * contrast.basis
+    # loads @ residuals² is loads @ y² plus a sum of products of these few sums, so the residuals,
+    # which would double the time, are never formed.
+    readers = np.vstack([basis.T, (basis @ (basis.T @ loaded) - 2 * loaded).T, contrast.weights])
+    readers, loads, standard, spreads = (
+        np.ascontiguousarray(each, np.float32)
+        for each in (readers, contrast.loads, standard, spreads)
+    )
+    size, sample, largest = basis.shape[1], np.empty_like(standard), np.empty(len(orders))
+    for index, order in enumerate(orders):
+        np.take(standard, order, axis=0, out=sample, mode="clip")  # the mode that makes no copy
+        sample *= spreads
+        sums = readers @ sample
+        sample *= sample
+        variance = loads @ sample + (sums[:size] * sums[size:-1]).sum(axis=0)
+        largest[index] = (np.abs(sums[-1]) / np.sqrt(np.maximum(variance, _TINY))).max()
+    return largest

@@ -28,7 +28,7 @@ function labelBelow(x, text) {
 }
 
 function placesOfGroups(cells, volumes, y) {
-  const groups = [...new Set(cells)].sort();
+  const groups = [...new Set(cells)].sort((a, b) => `${a}`.localeCompare(b, "en", { numeric: true }));
   const width = (RIGHT - LEFT) / groups.length;
   const middle = (group) => LEFT + (groups.indexOf(group) + 0.5) * width;
   for (const group of groups) {
@@ -49,20 +49,22 @@ function placesOfNumbers(numbers) {
 }
 
 function draw() {
-  const volumes = data.volumes[chosen.dataset.family][chosen.textContent];
-  const cells = data.covariates[against.value];
+  const all = data.volumes[chosen.dataset.family][chosen.textContent];
+  const units = data.units[chosen.dataset.family];
+  const measured = (list) => list.filter((_, index) => all[index] !== null);
+  const [volumes, cells, stems] = [all, data.covariates[against.value], data.stems].map(measured);
   const y = axis(volumes, BOTTOM, TOP);
-  document.getElementById("chosen").textContent = `${chosen.textContent.replace(/_ml$/, "")}, ml`;
+  document.getElementById("chosen").textContent = `${chosen.textContent.replace(/_ml$/, "")}, ${units}`;
   plot.replaceChildren();
   for (const tick of y.ticks) {
     add(plot, "line", { class: "grid", x1: LEFT, x2: RIGHT, y1: y.place(tick), y2: y.place(tick) });
     add(plot, "text", { x: LEFT - 6, y: y.place(tick) + 4, "text-anchor": "end" }, tick);
   }
-  const isNumeric = cells.every((cell) => Number.isFinite(Number(cell))) && new Set(cells).size > 4;
-  const places = isNumeric ? placesOfNumbers(cells.map(Number)) : placesOfGroups(cells, volumes, y);
+  const isNumeric = typeof cells[0] === "number" && new Set(cells).size > 4;
+  const places = isNumeric ? placesOfNumbers(cells) : placesOfGroups(cells, volumes, y);
   volumes.forEach((ml, index) => {
     const point = add(plot, "circle", { cx: places[index], cy: y.place(ml), r: 3.5 });
-    add(point, "title", {}, `${data.stems[index]}: ${ml} ml`);
+    add(point, "title", {}, `${stems[index]}: ${ml} ${units}`);
   });
 }
 

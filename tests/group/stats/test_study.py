@@ -1,14 +1,23 @@
 """A study's question through the command, on a generated cohort."""
 
+import html
 import json
 import subprocess
 import sys
 
 import nibabel as nb
+import numpy as np
 import pandas as pd
 import pytest
+from scipy.spatial.distance import cdist
 
-from benchmarks.simulated.cohort import LOSS, REGION, generate_cohort
+from benchmarks.simulated.cohort import LOSS, REGION, REGION_LABEL, generate_cohort
+from bids_mrfseg.errors import UsageError
+from bids_mrfseg.group.level import run_group
+from bids_mrfseg.group.stats.formula import parse_formula
+from bids_mrfseg.group.stats.influence import odd_values
+from bids_mrfseg.group.stats.question import Question
+from bids_mrfseg.registration.atlas import Atlas, load_atlas
 from tests.harness import Run, snapshot
 
 ASK = ("group", "--formula", "diagnosis + age + sex + intracranial_ml", "--test", "diagnosis")
@@ -54,6 +63,121 @@ def test_a_planted_loss_is_found_there_and_who_is_left_out_is_said(cohort, start
         assert words in page
 
 
+@pytest.fixture
+def ask(tmp_path):
+    """Answers a question about 30 people in this process, after a change to their table."""
+    scans = generate_cohort(tmp_path, tmp_path / "out", 30)
+    people = pd.read_csv(tmp_path / "participants.tsv", sep="\t", dtype=str)
+
+    def answer(formula, test, change=lambda table: table):
+        change(people.copy()).to_csv(tmp_path / "participants.tsv", sep="\t", index=False)
+        parsed = parse_formula(formula)
+        page = run_group(tmp_path, tmp_path / "out", scans, Question(parsed, parsed.term(test)))[1]
+        table = pd.read_csv(page.with_name("regions.tsv"), sep="\t", index_col="measure")
+        return table, html.unescape(page.read_text())
+
+    answer.people = people
+    return answer
+
+
+def with_cell(column, cell):
+    return lambda table: table.assign(**{column: table[column].mask(table.index == 5, cell)})
+
+
+def test_a_sound_table_raises_no_doubt(ask, caplog):
+    page = ask("Diagnosis * AGE + sex", "diagnosis")[1]
+    assert [message[:9] for message in caplog.messages] == ["No voxels"]
+    assert "Before you use" not in page
+    assert "AGE is in an interaction or a power, so it was centred" in page
+
+
+@pytest.mark.parametrize("code", ["-9999", "999"])
+def test_a_code_for_a_missing_age_is_named_with_what_it_does(code, ask, caplog):
+    page = ask("age", "age", with_cell("age", code))[1]
+    for words in (f"age is {code} in sub-0005", "rests on sub-0005", "sub-0005 alone decides"):
+        assert words in page
+        assert words in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("values", "odd"),
+    [
+        ([*range(20, 31), 99, 99, 99, -9], "99 in 11, 99 in 12, 99 in 13 and 1 more"),
+        ([*range(30), -1], "-1 in 30"),
+        ([*range(60, 90), 0], "0 in 30"),
+        ([*range(1300, 1700, 20), 1.5e6], "1500000 in 20"),
+        ([0, 1] * 9 + [99], "99 in 18"),
+        (range(80, 120), None),
+        (range(-9, 9), None),
+        ([0] * 20 + [20, 25, 30] * 5, None),
+        ([0] * 40 + [1] * 3, None),
+    ],
+)
+def test_values_far_from_the_rest_are_named(values, odd):
+    found = odd_values("x", values, list(map(str, range(len(values)))), [False] * len(values))
+    assert found.startswith(f"x is {odd},") if odd else found is None
+
+
+def test_a_volume_that_hides_an_effect_is_named(ask, tmp_path):
+    change_record(
+        tmp_path / "out",
+        "sub-0003",
+        lambda r: r["Labels"]["structures"]["Volumes"].update({REGION: 9}),
+    )
+    page = ask("diagnosis + intracranial_ml", "diagnosis")[1]
+    assert f"sub-0003 alone decides the result for {REGION}:" in page
+
+
+def test_spellings_of_one_sex_and_coded_levels_give_the_plain_result(ask, tmp_path):
+    expected = ask("diagnosis + sex", "diagnosis")[0]
+    levels = {"Diagnosis": {"Levels": {"1": "control", "2": "patient"}}}
+    (tmp_path / "participants.json").write_text(json.dumps(levels))
+    spelt = np.resize(["F", "female", "M", "MALE", "f", "Female", "male", "m"], 30)
+    codes = np.resize(["1", "2", "01", "2.0"], 30)
+    found = ask("diagnosis + sex", "diagnosis", lambda t: t.assign(sex=spelt, diagnosis=codes))[0]
+    pd.testing.assert_frame_equal(found, expected)
+
+
+def test_a_table_that_cannot_be_used_says_why(ask):
+    with pytest.raises(UsageError, match="two different rows for sub-0004"):
+        ask("age", "age", with_cell("participant_id", "sub-0004"))
+
+
+def test_covariates_come_from_phenotype(ask, tmp_path):
+    expected = ask("age", "age")[0]
+    (tmp_path / "phenotype").mkdir()
+    scores = ask.people[["participant_id"]].assign(Total=ask.people.age, item=1)[::-1]
+    scores.to_csv(tmp_path / "phenotype/moca.tsv", sep="\t", index=False)
+    assert ask("total", "total")[0].p.equals(expected.p)
+    assert "item" not in pd.read_csv(tmp_path / "out/group_T1w.tsv", sep="\t")
+
+    scores.assign(Total=3).to_csv(tmp_path / "phenotype/sara.tsv", sep="\t", index=False)
+    with pytest.raises(UsageError, match=r"Write `moca\.Total` or `sara\.Total`"):
+        ask("total", "total")
+    assert ask("moca.total", "moca.total")[0].p.equals(expected.p)
+
+
+def test_a_touched_label_costs_one_scan_and_a_rare_region_is_not_tested(ask, tmp_path):
+    for number in range(30):
+        row = {"region": "brain", "tissue": "abnormal", "volume_ml": 30 * (number == 1)}
+        change_record(
+            tmp_path / "out", f"sub-{number:04}", lambda r, row=row: r["Volumes"].append(row)
+        )
+    change_record(
+        tmp_path / "out", "sub-0001", lambda r: r["Labels"]["structures"].update(Touched=[REGION])
+    )
+    table, page = ask("diagnosis", "diagnosis")
+    assert table.n[table.n < 30].to_dict() == {REGION: 29}
+    assert "do not vary: abnormal_ml" in page
+
+
+def test_one_scan_of_two_people_is_named_while_both_are_in_the_model(ask, tmp_path):
+    for stem in ("sub-0002", "sub-0005"):
+        change_record(tmp_path / "out", stem, lambda r: r.update(Checksums={"T1w": "ab"}))
+    assert "sub-0002 and sub-0005 have the same file" in ask("age", "age")[1]
+    assert "the same file" not in ask("age", "age", with_cell("age", "n/a"))[1]
+
+
 def test_a_refusal_leaves_the_earlier_answer(cohort, start):
     bids, out = cohort
     assert start(*cohort, *ASK).wait() == 0
@@ -95,7 +219,10 @@ def test_the_loss_is_found_by_voxel_with_no_home(tmp_path):
     assert "arning" not in run.text
 
     prefix = f"{out}/stats/diagnosis/space-MNI152NLin2009cSym_desc"
-    assert pd.read_csv(f"{prefix}-brain_clusters.tsv", sep="\t").nearest.tolist() == [REGION]
+    clusters = pd.read_csv(f"{prefix}-brain_clusters.tsv", sep="\t")
+    assert clusters.nearest[0] == REGION
+    region = nb.affines.apply_affine(Atlas.affine, np.argwhere(load_atlas().among([REGION_LABEL])))
+    assert cdist(clusters[["x", "y", "z"]], region).min(axis=1).max() < 12  # the smoothing's width
     assert pd.read_csv(f"{prefix}-cerebellum_clusters.tsv", sep="\t").empty
     effect = nb.load(f"{prefix}-brain_stat-effect_statmap.nii.gz")
     assert -LOSS < effect.get_fdata().min() < -LOSS / 5

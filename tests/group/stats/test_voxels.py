@@ -1,9 +1,12 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from scipy import stats
+from scipy import integrate, stats
 
 from bids_mrfseg.group.stats import voxels
+from bids_mrfseg.group.stats.contrast import Contrast, Fit
 from bids_mrfseg.group.stats.design import Design
 from bids_mrfseg.group.stats.maps import read_territories
 from bids_mrfseg.images import write_volume
@@ -12,42 +15,72 @@ from bids_mrfseg.tissue import CEREBELLUM
 from bids_mrfseg.volume import Volume
 
 
-def study(seed, count=24, size=60):
+def study(seed, count=24, size=60, patients=12, spread=1):
     random = np.random.default_rng(seed)
-    group, age = random.permutation(count) % 2, random.uniform(20, 80, count)
-    values = random.normal(1 - 0.005 * age[:, None], 0.05, (count, size)).astype(np.float32)
+    group, age = 1 * (random.permutation(count) < patients), random.uniform(20, 80, count)
+    sd = np.where(group, 0.05 * spread, 0.05)[:, None]
+    values = random.normal(1 - 0.005 * age[:, None], sd, (count, size)).astype(np.float32)
     matrix = np.stack([np.ones(count), group, age], axis=1)
-    return values, Design(["intercept", "group", "age"], matrix, {1: ""}, [])
+    return values, Design(["intercept", "group", "age"], matrix, {1: ""}, group)
 
 
 def fitted(values, design, seed=0, permutations=199):
     return voxels.fit_voxels(values, design, 1, permutations, seed, lambda: None)
 
 
-def test_effects_and_z_are_those_of_statsmodels_and_a_planted_voxel_is_found():
+def test_effects_are_those_of_statsmodels_and_a_planted_voxel_is_found():
     values, design = study(0)
     values[:, 7] -= 0.15 * design.matrix[:, 1]
+    values[:, 8] = 0.5
     found = fitted(values, design)
     fits = [sm.OLS(column.astype(float), design.matrix).fit() for column in values.T]
     np.testing.assert_allclose(found.effect, [fit.params[1] for fit in fits], atol=1e-6)
-    ps = 2 * stats.norm.sf(np.abs(found.z))
-    np.testing.assert_allclose(ps, [fit.pvalues[1] for fit in fits], rtol=1e-4)
     assert np.flatnonzero(found.p <= 0.05).tolist() == [7]
+    assert (found.z[8], found.p[8]) == (0, 1)
+
+
+def test_z_is_that_of_welchs_test():
+    values, design = study(0)
+    found = fitted(values, replace(design, matrix=design.matrix[:, :2]))
+    own = [values[design.groups == group].astype(float) for group in (1, 0)]
+    welch = stats.ttest_ind(*own, equal_var=False, alternative="less")
+    np.testing.assert_allclose(found.z, stats.norm.ppf(welch.pvalue), atol=1e-6)
+
+
+@pytest.mark.parametrize(("t", "freedom"), [(-60, 990), (300, 990), (45, 9000), (1e9, 50)])
+def test_z_has_no_ceiling(t, freedom):
+    top = stats.t.logpdf(t, freedom)
+    rest = integrate.quad(lambda x: np.exp(stats.t.logpdf(t * x, freedom) - top), 1, 3)[0]
+    (z,) = Fit(*np.array([[t], [1.0], [freedom]])).z
+    assert z * np.sign(t) > 38
+    assert stats.norm.logsf(abs(z)) == pytest.approx(top + np.log(rest * abs(t)), abs=0.01)
+
+
+def test_the_short_way_to_a_permutations_t_gives_that_of_statsmodels():
+    values, design = study(2, size=5)
+    spreads, order = np.repeat(1.0 + design.groups[:, None], 5, axis=1), np.arange(24)[::-1]
+    standard, contrast = values - values.mean(), Contrast(design.matrix, 1, design.groups)
+    fits = [sm.OLS(y, design.matrix).fit(cov_type="HC2") for y in (standard[order] * spreads).T]
+    (found,) = voxels._largest_t(contrast, standard, spreads, order[None])
+    assert found == pytest.approx(max(abs(fit.tvalues[1]) for fit in fits), rel=1e-4)
 
 
 def test_the_pieces_give_what_the_whole_gives(monkeypatch):
     values, design = study(1)
     whole = fitted(values, design)
-    monkeypatch.setattr(voxels, "_LONGEST_AXIS", 7)
+    monkeypatch.setattr(voxels, "_VALUES_IN_A_PIECE", 6 * 24)
     assert len(voxels.pieces(values)) == 9
     np.testing.assert_allclose(fitted(values, design).p, whole.p)
     assert (fitted(values, design, seed=1).p != whole.p).any()
 
 
-def test_the_family_wise_error_is_at_the_stated_rate(monkeypatch):
-    monkeypatch.setattr(voxels, "_second_level", lambda values, *_: values[:2])
-    hits = [fitted(*study(seed), seed, 39).p.min() <= 0.05 for seed in range(400)]
-    assert np.mean(hits) == pytest.approx(0.05, abs=0.03)
+@pytest.mark.parametrize(("patients", "spread"), [(20, 1), (8, 2), (32, 2)])
+def test_the_family_wise_error_is_at_the_stated_rate(patients, spread):
+    hits = [
+        fitted(*study(seed, 40, 60, patients, spread), seed, 19).p.min() <= 0.05
+        for seed in range(500)
+    ]
+    assert np.mean(hits) == pytest.approx(0.05, abs=0.025)
 
 
 def test_the_occipital_cortex_does_not_bleed_into_the_cerebellum(tmp_path):

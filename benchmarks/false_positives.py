@@ -1,0 +1,166 @@
+"""How often the statistics find what is not there, and what their care costs in power.
+
+python -m benchmarks.false_positives [--runs 2000] [--results OUTPUT_DIR]
+
+Without --results the outcomes are 200 independent normal values. With it they are the structures
+and the GM maps of real, healthy heads, which are split at random; the "patients" are then moved
+further from the mean.
+"""
+
+import argparse
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from scipy import stats
+from threadpoolctl import threadpool_limits
+
+from bids_mrfseg.compute.threads import set_thread_count
+from bids_mrfseg.dataset.derivatives import MODULATED_GM, STRUCTURES
+from bids_mrfseg.dataset.records import read_record
+from bids_mrfseg.group.stats.design import Design, build_design
+from bids_mrfseg.group.stats.formula import parse_formula
+from bids_mrfseg.group.stats.maps import read_territories
+from bids_mrfseg.group.stats.regions import fit_family
+from bids_mrfseg.group.stats.voxels import fit_voxels
+
+ALPHA = 0.05
+_PERMUTATIONS = 39  # any number that is 1 short of a multiple of 20 can give ALPHA exactly
+_OUTCOMES, _CHANGED = 200, 10
+
+# (scans, regions) and (scans, voxels), each with a mean of 0
+Draw = Callable[[int, np.random.Generator], tuple[np.ndarray, np.ndarray]]
+
+
+@dataclass(frozen=True)
+class Case:
+    controls: int
+    patients: int
+    spread: float  # the patients' SD over the controls'
+    formula: str = "group"
+    test: str = "group"
+    effect: float = 0  # in SDs, in the first few outcomes
+
+
+def cases(few: int, some: int, total: int, other_total: int) -> list[Case]:
+    most = total - few
+    return [
+        Case(most, few, 1),
+        Case(other_total - some, some, 1.5),
+        Case(most, few, 1.5),
+        Case(few, most, 1.5),
+        Case(most, few, 1.5, "group + age"),
+        Case(most, few, 1.5, "group * age"),
+        Case(most, few, 1.5, "group * age", "group:age"),
+    ]
+
+
+_SMALL = [Case(40, 5, 2), Case(5, 5, 1)]
+_POWER = [
+    Case(*pair, 1, effect=d)
+    for *pair, d in ((30, 30, 1), (40, 20, 1.1), (60, 15, 1.2), (40, 5, 2.5))
+]
+
+
+def trial(case: Case, draw: Draw, seed: int, compare: bool) -> list[float]:
+    """The share of p, then of q, then of family-wise p that are significant; 1 if any is."""
+    random, count = np.random.default_rng(seed), case.controls + case.patients
+    is_patient = random.permutation(count) < case.patients
+    ages = random.uniform(20, 80, count) + 10 * is_patient
+    rows = [{"group": "cp"[int(p)], "age": age} for p, age in zip(is_patient, ages, strict=True)]
+    formula = parse_formula(case.formula)
+    design = build_design(formula, formula.term(case.test), rows)
+    (column,) = design.tested
+    regions, voxels = (
+        own * np.where(is_patient, case.spread, 1)[:, None] for own in draw(count, random)
+    )
+    for own in (regions, voxels):
+        own[is_patient, :_CHANGED] += case.effect
+    effects = fit_family("", {str(n): ml for n, ml in enumerate(regions.T)}, design)
+    found = [
+        np.array([effect.p for effect in effects]),
+        np.array([effect.q for effect in effects]),
+        fit_voxels(voxels, design, column, _PERMUTATIONS, seed, lambda: None).p,
+    ]
+    found += _with_one_variance(regions, voxels, design, column, random) if compare else []
+    if case.effect:
+        return [np.mean(ps[:_CHANGED] <= ALPHA) for ps in found]
+    return [(np.any if index % 3 else np.mean)(ps <= ALPHA) for index, ps in enumerate(found)]
+
+
+def _with_one_variance(
+    regions: np.ndarray,
+    voxels: np.ndarray,
+    design: Design,
+    column: int,
+    random: np.random.Generator,
+) -> list[np.ndarray]:
+    """The usual t-test, and Freedman and Lane's permutations."""
+    others = np.delete(design.matrix, column, axis=1)
+    basis = np.linalg.qr(np.column_stack([others, design.matrix[:, column]]))[0]
+    freedom = len(basis) - basis.shape[1]
+
+    def size_of_t(outcomes: np.ndarray) -> np.ndarray:
+        squares = np.square(basis.T @ outcomes)
+        return np.sqrt(freedom * squares[-1] / (np.square(outcomes).sum(0) - squares.sum(0)))
+
+    p = 2 * stats.t.sf(size_of_t(regions), freedom)
+    left = voxels - basis[:, :-1] @ (basis[:, :-1].T @ voxels)
+    maxima = [size_of_t(random.permutation(left)).max() for _ in range(_PERMUTATIONS)]
+    as_large = np.greater_equal.outer(maxima, size_of_t(left)).sum(axis=0)
+    return [p, stats.false_discovery_control(p), (as_large + 1) / (_PERMUTATIONS + 1)]
+
+
+def normal(count: int, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    values = random.normal(size=(count, _OUTCOMES))
+    return values, values
+
+
+def real_heads(output_dir: Path, step: int) -> tuple[np.ndarray, np.ndarray]:
+    """The structures' volumes, and the smoothed GM at every `step`-th voxel of each axis."""
+    records = [read_record(path) for path in sorted(output_dir.glob("logs/sub-*.json"))]
+    volumes = np.array([list(r["Labels"][STRUCTURES]["Volumes"].values()) for r in records])
+    paths = sorted(output_dir.glob(f"sub-*/**/*{MODULATED_GM}.nii.gz"))
+    brain = read_territories(paths, 6.0, lambda: None)[0]
+    voxels = brain.values[:, ~(np.argwhere(brain.mask.data) % step).any(axis=1)]
+    return volumes - volumes.mean(axis=0), voxels - voxels.mean(axis=0)
+
+
+def print_table(chosen: list[Case], draw: Draw, runs: int, compare: bool) -> None:
+    print("| controls : patients | patients' SD | formula, test | effect | p | q | voxels |")
+    for case in chosen:
+        shares = np.mean([trial(case, draw, seed, compare) for seed in range(runs)], axis=0)
+        cells = [
+            f"{shares[index]:.3f}" + (f" ({shares[index + 3]:.3f})" if compare else "")
+            for index in range(3)
+        ]
+        print(
+            f"| {case.controls} : {case.patients} | {case.spread} | {case.formula}, {case.test} | "
+            f"{case.effect} | {' | '.join(cells)} |",
+            flush=True,
+        )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--runs", type=int, default=2000)
+    parser.add_argument("--results", type=Path, help="of healthy heads, with template-space maps")
+    parser.add_argument("--step", type=int, default=2, help="1 tests every voxel of the real maps")
+    options = parser.parse_args()
+    set_thread_count(1)
+    with threadpool_limits(1):
+        if options.results:
+            heads = real_heads(options.results, options.step)
+            count = len(heads[0])
+            print(f"{count} heads, {heads[0].shape[1]} structures, {heads[1].shape[1]} voxels")
+            chosen = cases(count // 5, count // 3, count, count)
+            print_table(chosen, lambda *_: heads, options.runs, compare=False)
+        else:
+            print("In brackets: with one variance for all scans.")
+            print_table([*cases(15, 20, 75, 60), *_SMALL], normal, options.runs, compare=True)
+            print_table(_POWER, normal, options.runs // 4, compare=True)
+
+
+if __name__ == "__main__":
+    main()
