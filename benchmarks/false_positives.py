@@ -21,6 +21,7 @@ from bids_mrfseg.dataset.derivatives import MODULATED_GM, STRUCTURES
 from bids_mrfseg.dataset.records import read_record
 from bids_mrfseg.group.stats.design import Design, build_design
 from bids_mrfseg.group.stats.formula import parse_formula
+from bids_mrfseg.group.stats.influence import doubtful_findings
 from bids_mrfseg.group.stats.maps import read_territories
 from bids_mrfseg.group.stats.regions import fit_family
 from bids_mrfseg.group.stats.voxels import fit_voxels
@@ -63,8 +64,8 @@ _POWER = [
 ]
 
 
-def trial(case: Case, draw: Draw, seed: int, compare: bool) -> list[float]:
-    """The share of p, then of q, then of family-wise p that are significant; 1 if any is."""
+def trial(case: Case, draw: Draw, seed: int, compare: bool) -> dict[str, float]:
+    """The share of the changed outcomes found. With none: that of small p, and any finding."""
     random, count = np.random.default_rng(seed), case.controls + case.patients
     is_patient = random.permutation(count) < case.patients
     ages = random.uniform(20, 80, count) + 10 * is_patient
@@ -77,16 +78,21 @@ def trial(case: Case, draw: Draw, seed: int, compare: bool) -> list[float]:
     )
     for own in (regions, voxels):
         own[is_patient, :_CHANGED] += case.effect
-    effects = fit_family("", {str(n): ml for n, ml in enumerate(regions.T)}, design)
-    found = [
-        np.array([effect.p for effect in effects]),
-        np.array([effect.q for effect in effects]),
-        fit_voxels(voxels, design, column, _PERMUTATIONS, seed, lambda: None).p,
-    ]
-    found += _with_one_variance(regions, voxels, design, column, random) if compare else []
+    measures = {str(number): ml for number, ml in enumerate(regions.T)}
+    effects = fit_family("", measures, design)
+    doubted = doubtful_findings(measures, design, effects)
+    found = {
+        "p": np.array([effect.p for effect in effects]),
+        "q": np.array([effect.q for effect in effects]),
+        "q, no warning": np.array([1 if e.measure in doubted else e.q for e in effects]),
+        "voxels": fit_voxels(voxels, design, column, _PERMUTATIONS, seed, lambda: None).p,
+    }
+    found |= _with_one_variance(regions, voxels, design, column, random) if compare else {}
     if case.effect:
-        return [np.mean(ps[:_CHANGED] <= ALPHA) for ps in found]
-    return [(np.any if index % 3 else np.mean)(ps <= ALPHA) for index, ps in enumerate(found)]
+        return {name: np.mean(ps[:_CHANGED] <= ALPHA) for name, ps in found.items()}
+    return {
+        name: (np.mean if name[0] == "p" else np.any)(ps <= ALPHA) for name, ps in found.items()
+    }
 
 
 def _with_one_variance(
@@ -95,7 +101,7 @@ def _with_one_variance(
     design: Design,
     column: int,
     random: np.random.Generator,
-) -> list[np.ndarray]:
+) -> dict[str, np.ndarray]:
     """The usual t-test, and Freedman and Lane's permutations."""
     others = np.delete(design.matrix, column, axis=1)
     basis = np.linalg.qr(np.column_stack([others, design.matrix[:, column]]))[0]
@@ -109,7 +115,11 @@ def _with_one_variance(
     left = voxels - basis[:, :-1] @ (basis[:, :-1].T @ voxels)
     maxima = [size_of_t(random.permutation(left)).max() for _ in range(_PERMUTATIONS)]
     as_large = np.greater_equal.outer(maxima, size_of_t(left)).sum(axis=0)
-    return [p, stats.false_discovery_control(p), (as_large + 1) / (_PERMUTATIONS + 1)]
+    return {
+        "p, one variance": p,
+        "q, one variance": stats.false_discovery_control(p),
+        "voxels, one variance": (as_large + 1) / (_PERMUTATIONS + 1),
+    }
 
 
 def normal(count: int, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -128,16 +138,20 @@ def real_heads(output_dir: Path, step: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def print_table(chosen: list[Case], draw: Draw, runs: int, compare: bool) -> None:
-    print("| controls : patients | patients' SD | formula, test | effect | p | q | voxels |")
     for case in chosen:
-        shares = np.mean([trial(case, draw, seed, compare) for seed in range(runs)], axis=0)
-        cells = [
-            f"{shares[index]:.3f}" + (f" ({shares[index + 3]:.3f})" if compare else "")
-            for index in range(3)
-        ]
+        trials = [trial(case, draw, seed, compare) for seed in range(runs)]
+        if case is chosen[0]:
+            print("groups", "SD", "formula", "test", "effect", *trials[0], sep=" | ")
+        shares = (f"{np.mean([each[name] for each in trials]):.3f}" for name in trials[0])
+        groups = f"{case.controls} : {case.patients}"
         print(
-            f"| {case.controls} : {case.patients} | {case.spread} | {case.formula}, {case.test} | "
-            f"{case.effect} | {' | '.join(cells)} |",
+            groups,
+            case.spread,
+            case.formula,
+            case.test,
+            case.effect,
+            *shares,
+            sep=" | ",
             flush=True,
         )
 
@@ -157,7 +171,6 @@ def main() -> None:
             chosen = cases(count // 5, count // 3, count, count)
             print_table(chosen, lambda *_: heads, options.runs, compare=False)
         else:
-            print("In brackets: with one variance for all scans.")
             print_table([*cases(15, 20, 75, 60), *_SMALL], normal, options.runs, compare=True)
             print_table(_POWER, normal, options.runs // 4, compare=True)
 

@@ -60,7 +60,8 @@ def _run_found(found: Found, selection: Selection, arguments: argparse.Namespace
         arguments.skull_strip,
         tuple(sorted(set(arguments.output_spaces or ()))),
     )
-    output_dir, atlases = arguments.output_dir, read_atlases(arguments.atlas or ())
+    output_dir = arguments.output_dir
+    atlases = read_atlases(arguments.atlas or (), output_dir, arguments.dry_run or not found.scans)
     jobs = [
         Job(scan, settings, output_dir, arguments.command, arguments.force, atlases=atlases)
         for scan in found.scans

@@ -105,7 +105,7 @@ def _segment(arguments: argparse.Namespace) -> int:
     check_not_another_dataset(output_dir)
     with scratch_space(arguments.work_dir or output_dir):
         settings = Settings(choose_model(arguments.method, arguments.model, arguments.random_seed))
-        atlases = read_atlases(arguments.atlas or ())
+        atlases = read_atlases(arguments.atlas or (), output_dir)
         make_writable(output_dir)
         jobs = [
             Job(s, settings, output_dir, arguments.command, arguments.force, atlases=atlases)

@@ -4,13 +4,15 @@ import hashlib
 import logging
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 from nibabel.affines import apply_affine
 
-from bids_mrfseg.dataset.derivatives import STRUCTURES, TEMPLATE
+from bids_mrfseg.dataset.atlas_checks import check_names, check_not_blended, space_in_name
+from bids_mrfseg.dataset.atlas_names import AtlasNames
+from bids_mrfseg.dataset.derivatives import STRUCTURES, TEMPLATE, make_writable
 from bids_mrfseg.dataset.scans import name_pairs
 from bids_mrfseg.errors import BadDataError, NoInputError, UsageError
 from bids_mrfseg.files.text import read_table, some_of
@@ -22,6 +24,7 @@ from bids_mrfseg.volume import Volume
 logger = logging.getLogger(__name__)
 
 _EXTENSION = re.compile(r"(?i)\.(nii|nii\.gz|mgz|mgh|hdr|img)$")
+_COLOUR = re.compile(r"(?i)#?([0-9a-f]{6}|(?<=#)[0-9a-f]{3})")
 # The releases 2009a to 2009c differ in their sampling alone.
 _OUR_SPACE = re.compile(r"(?i)MNI152NLin2009[abc]Sym|MNISymC?")
 # Our own files have these names.
@@ -37,27 +40,63 @@ class UserAtlas:
     path: Path
     labels: dict[int, str]
     checksum: str  # of its voxels, their place and their names
+    colours: dict[int, str] = field(default_factory=dict)  # #rrggbb, where its table gives one
 
 
-def read_atlases(paths: Sequence[Path]) -> tuple[UserAtlas, ...]:
-    atlases: dict[str, UserAtlas] = {}
-    for path in dict.fromkeys(paths):
-        name = _name(path)
-        if not name or name.lower() in _TAKEN | atlases.keys():
-            raise UsageError(
-                f"{path} would be named {name!r} in the results, a name that is not free. "
-                "Rename the file and its table, as in atlas-Lobules_dseg.nii.gz."
-            )
-        image = read_atlas_image(path)
-        labels = _labels(path, set(np.unique(image.data).tolist()) - {0})
-        digest = hashlib.sha256(image.data.tobytes() + image.affine.round(3).tobytes())
-        digest.update(repr(labels).encode())
-        atlases[name.lower()] = UserAtlas(name, path, labels, digest.hexdigest())
-    return tuple(atlases.values())
+def read_atlases(
+    paths: Sequence[Path], output_dir: Path, dry_run: bool = False
+) -> tuple[UserAtlas, ...]:
+    """Check each, and give it a name that no other atlas has in the output folder."""
+    atlases = [_read_atlas(path) for path in dict.fromkeys(paths)]
+    names = AtlasNames(output_dir)
+    if dry_run or not atlases:
+        return tuple(_named(atlas, names) for atlas in atlases)
+    make_writable(output_dir / "logs")
+    with names.locked():
+        named = tuple(_named(atlas, names) for atlas in atlases)
+        names.save()
+    return named
+
+
+def _read_atlas(path: Path) -> UserAtlas:
+    name = _names(path)[0]
+    if not name or name.lower() in _TAKEN:
+        raise _not_free(path, name)
+    image, table = read_atlas_image(path), _table(path)
+    if "space" not in _pairs(path) and (space := space_in_name(_stem(path))):
+        logger.warning(
+            "%s is in another space than ours, by the %s in its name, so its labels will lie a "
+            "millimetre or more out of place. %s",
+            *(path, space, _RESAMPLE),
+        )
+    check_not_blended(path, image)
+    names, colours = _read_names(table)
+    labels = _labels(path, table, image, names)
+    digest = hashlib.sha256(image.data.tobytes() + image.affine.round(3).tobytes())
+    digest.update(repr(labels).encode())
+    colours = {index: colour for index, colour in colours.items() if index in labels}
+    return UserAtlas(name, path, labels, digest.hexdigest(), colours)
+
+
+def _named(atlas: UserAtlas, names: AtlasNames) -> UserAtlas:
+    stem = _stem(atlas.path)
+    own = [name for name in _names(atlas.path) if name.lower() not in _TAKEN]
+    if not (name := names.choose(stem, atlas.checksum, own, _letters(stem))):
+        raise _not_free(atlas.path, atlas.name)
+    if name != atlas.name:
+        logger.warning("%s is named %s, as another atlas has the name %s.", stem, name, atlas.name)
+    return replace(atlas, name=name)
+
+
+def _not_free(path: Path, name: str) -> UsageError:
+    return UsageError(
+        f"{path} would be named {name!r} in the results, a name that is not free. "
+        "Rename the file and its table, as in atlas-Lobules_dseg.nii.gz."
+    )
 
 
 def read_atlas_image(path: Path) -> Volume:
-    pairs = name_pairs(_EXTENSION.sub("", path.name))
+    pairs = _pairs(path)
     if (space := pairs.get("space", pairs.get("tpl"))) and not _OUR_SPACE.fullmatch(space):
         raise BadDataError(f"{path} is in the space {space}, by its name. {_RESAMPLE}")
     image = read_label_image(path)
@@ -72,16 +111,31 @@ def read_atlas_image(path: Path) -> Volume:
     return image
 
 
-def _name(path: Path) -> str:
-    stem = _EXTENSION.sub("", path.name)
-    pairs = name_pairs(stem)
-    name = next((pairs[key] for key in ("atlas", "atl", "seg") if key in pairs), stem)
-    return re.sub("[^A-Za-z0-9]", "", name)
+def _stem(path: Path) -> str:
+    return _EXTENSION.sub("", path.name)
+
+
+def _pairs(path: Path) -> dict[str, str]:
+    return name_pairs(_stem(path))
+
+
+def _letters(text: str) -> str:
+    return re.sub("[^A-Za-z0-9]", "", text)
+
+
+def _names(path: Path) -> list[str]:
+    """Its own label and then, if it has further ones that may tell it from its kin, all of them."""
+    pairs = _pairs(path)
+    key = next((key for key in ("atlas", "atl", "seg") if key in pairs), None)
+    if key is None:
+        return [_letters(_stem(path))]
+    rest = [label for other, label in pairs.items() if other not in (key, "tpl", "space")]
+    return list(dict.fromkeys(map(_letters, (pairs[key], "".join([pairs[key], *rest])))))
 
 
 def _table(path: Path) -> Path:
     """The TSV beside it whose name has most of the image's parts, and no other."""
-    stem = _EXTENSION.sub("", path.name)
+    stem = _stem(path)
     parts = set(stem.split("_"))
     fitting = [t for t in sorted(path.parent.glob("*.tsv")) if set(t.stem.split("_")) <= parts]
     if not fitting:
@@ -92,9 +146,10 @@ def _table(path: Path) -> Path:
     return max(fitting, key=lambda table: (table.stem.count("_"), table.stem != "dseg"))
 
 
-def _labels(path: Path, present: set[int]) -> dict[int, str]:
-    table = _table(path)
+def _read_names(table: Path) -> tuple[dict[int, str], dict[int, str]]:
+    """The names and the colours, by label."""
     labels: dict[int, str] = {}
+    colours, odd = {}, []
     for row in read_table(table, key="index"):
         cells = {column.lower(): cell for column, cell in row.items()}
         index, name = cells["index"] or "", " ".join((cells.get("name") or "").split())
@@ -105,11 +160,29 @@ def _labels(path: Path, present: set[int]) -> dict[int, str]:
             )
         if labels.setdefault(int(float(index)), name) != name:
             raise BadDataError(f"{table} has two names for the label {index}. Keep one.")
+        if found := _COLOUR.fullmatch(colour := cells.get("color") or ""):
+            digits = found[1].lower()
+            colours[int(float(index))] = "#" + (
+                digits if digits[3:] else re.sub("(.)", r"\1\1", digits)
+            )
+        elif colour:
+            odd.append(colour)
+    if odd:
+        logger.warning(
+            "%s has colours that are not #rrggbb, and are not used: %s.", table, some_of(odd)
+        )
+    return labels, colours
+
+
+def _labels(path: Path, table: Path, image: Volume, labels: dict[int, str]) -> dict[int, str]:
+    """The names of the labels that the image holds."""
+    present = set(np.unique(image.data).tolist()) - {0}
     if unnamed := sorted(present - labels.keys()):
         raise BadDataError(
             f"{table} has no name for {some_of(list(map(str, unnamed)))}, which {path.name} "
             "holds. Is it that image's table, and does it count from 1?"
         )
+    check_names(path, table, image, labels)
     if absent := [name for index, name in labels.items() if index and index not in present]:
         logger.warning("%s names %s, which %s does not hold.", table, some_of(absent), path.name)
     labels = {index: labels[index] for index in sorted(present)}

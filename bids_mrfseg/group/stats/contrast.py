@@ -60,6 +60,11 @@ class Contrast:
         self.members = np.unique(groups)[:, None] == groups  # (groups, scans)
         self._traces, self._products = self._moments()
 
+    @property
+    def even_freedom(self) -> float:
+        """The degrees of freedom if all scans vary alike."""
+        return float(self._traces.sum() ** 2 / self._products.sum())
+
     def residuals(self, outcomes: np.ndarray) -> np.ndarray:
         return outcomes - self.basis @ (self.basis.T @ outcomes)
 

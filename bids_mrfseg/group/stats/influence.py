@@ -8,7 +8,7 @@ import numpy as np
 
 from bids_mrfseg.files.text import some_of
 from bids_mrfseg.group.stats.design import Design
-from bids_mrfseg.group.stats.regions import by_scans
+from bids_mrfseg.group.stats.regions import Effect, by_scans, fit_family
 from bids_mrfseg.reports.stats import ALPHA
 
 _MISSING_CODE = re.compile(r"-?(9{2,}[0-9]?|8{2,}|7{2,}|6{3,})(\.9+)?|-[1789]")
@@ -56,6 +56,18 @@ def weighty_scans(design: Design, stems: Sequence[str]) -> Iterator[str]:
                 f"Every estimate ({meaning}) rests on {some_of(names)}, whose values in the "
                 "formula's columns no other scan comes near. Check those values."
             )
+
+
+def doubtful_findings(
+    measures: Mapping[str, np.ndarray], design: Design, effects: Sequence[Effect]
+) -> list[str]:
+    """Those of a family's findings that need a small group's variance to be well known.
+
+    Where a few patients agree by chance, Welch's test gets both a larger t and more degrees of
+    freedom. That is harmless at p = 0.05, but doubles the false discoveries among a hundred tests.
+    """
+    pairs = zip(effects, fit_family("", measures, design, cautious=True), strict=True)
+    return list(dict.fromkeys(own.measure for own, other in pairs if own.q <= ALPHA < other.q))
 
 
 def deciding_scans(

@@ -27,10 +27,13 @@ class Effect:
     df: float
 
 
-def fit_family(family: str, measures: Mapping[str, np.ndarray], design: Design) -> list[Effect]:
+def fit_family(
+    family: str, measures: Mapping[str, np.ndarray], design: Design, cautious: bool = False
+) -> list[Effect]:
     """Each measure is fitted in the scans that have it.
 
-    Leaves out one that too few scans have, that is mostly 0, or that the design gives.
+    Leaves out one that too few scans have, that is mostly 0, or that the design gives. If
+    `cautious`, no test has more degrees of freedom than it would with equal variances.
     """
     effects = []
     for column, meaning in design.tested.items():
@@ -39,6 +42,8 @@ def fit_family(family: str, measures: Mapping[str, np.ndarray], design: Design) 
             if not (contrast := design.contrast(column, kept)):
                 continue
             fit = contrast.fit(outcomes)
+            if cautious:
+                fit = replace(fit, freedom=np.minimum(fit.freedom, contrast.even_freedom))
             reach = stats.t.ppf(0.975, fit.freedom) * fit.error
             cells = np.stack([fit.estimate, fit.estimate - reach, fit.estimate + reach, fit.p])
             for index in np.flatnonzero(np.isfinite(fit.error)):

@@ -25,12 +25,17 @@ from bids_mrfseg.group.labels import LabelTable
 from bids_mrfseg.group.rows import ScanRow
 from bids_mrfseg.group.stats.design import Design, build_design
 from bids_mrfseg.group.stats.formula import written
-from bids_mrfseg.group.stats.influence import deciding_scans, odd_values, weighty_scans
+from bids_mrfseg.group.stats.influence import (
+    deciding_scans,
+    doubtful_findings,
+    odd_values,
+    weighty_scans,
+)
 from bids_mrfseg.group.stats.maps import LEAST_GM, SPACING
 from bids_mrfseg.group.stats.question import Question
 from bids_mrfseg.group.stats.regions import Effect, fit_family
 from bids_mrfseg.group.stats.sample import choose_sample
-from bids_mrfseg.reports.stats import Family, Study, VoxelResult, render_stats_report
+from bids_mrfseg.reports.stats import ALPHA, Family, Study, VoxelResult, render_stats_report
 
 logger = logging.getLogger(__name__)
 
@@ -64,6 +69,7 @@ def run_study(question: Question, output_dir: Path, group: Gathered) -> Path:
         *_odd_values(design, stems, group.dictionary, spelt),
         *weighty_scans(design, stems),
         *deciding_scans(_together(families), design, stems),
+        *_doubtful(families, design, effects),
         *describe_duplicates([kept for each in group.duplicates if (kept := each.among(stems))]),
         *sample.warnings,
         *design.warnings,
@@ -152,6 +158,19 @@ def _odd_values(
         impossible = [is_age and not is_possible(cell, units) for cell in cells]
         if warning := odd_values(name, cells, stems, impossible):
             yield warning
+
+
+def _doubtful(
+    families: Mapping[str, Family], design: Design, effects: Sequence[Effect]
+) -> Iterator[str]:
+    for family, own in families.items():
+        found = [effect for effect in effects if effect.family == family]
+        if names := doubtful_findings(own.values, design, found):
+            yield (
+                f"Of the {family}, these reach q ≤ {ALPHA} only if the smaller group's variance is "
+                f"as low as it looks, which so few scans cannot show: {', '.join(names)}. Take "
+                "them as doubtful."
+            )
 
 
 def _gaps(families: Mapping[str, Family], effects: Sequence[Effect]) -> Iterator[str]:

@@ -8,6 +8,7 @@ from statsmodels.stats.multitest import multipletests
 from bids_mrfseg.errors import UsageError
 from bids_mrfseg.group.stats.design import build_design
 from bids_mrfseg.group.stats.formula import parse_formula
+from bids_mrfseg.group.stats.influence import doubtful_findings
 from bids_mrfseg.group.stats.regions import fit_family
 
 BY_CONTROL = "C(group, Treatment('control'))"
@@ -107,6 +108,16 @@ def test_a_site_with_one_scan_changes_nothing():
     (found,) = fit_family("", {"v": table.icv}, design_of("sex + site", "sex", table))
     (expected,) = fit_family("", {"v": table.icv[1:]}, design_of("sex", "sex", table[1:]))
     assert (found.estimate, found.p) == pytest.approx((expected.estimate, expected.p))
+
+
+def test_a_finding_that_needs_a_few_patients_to_agree_is_doubted():
+    table = pd.DataFrame({"g": ["a"] * 40 + ["b"] * 4})
+    controls, design = np.tile([9.0, 11.0], 20), design_of("g", "g", table)
+    patients = {"near": [10.4, 10.4, 10.5, 10.5], "far": [14, 14, 14.1, 14.1]}
+    measures = {name: np.append(controls, ml) for name, ml in patients.items()}
+    effects = fit_family("", measures, design)
+    assert max(effect.q for effect in effects) < 0.05
+    assert doubtful_findings(measures, design, effects) == ["near"]
 
 
 def test_centring_is_said():
