@@ -37,8 +37,7 @@ def gather_label_tables(rows: Sequence[ScanRow]) -> tuple[dict[str, LabelTable],
         if stems := [row.scan.stem for row, own in pairs if row.is_usable and not own]:
             remedy = "Run them with its --atlas." if usual else "Redo them with --force."
             warnings.append(f"group_{atlas}.tsv has no volumes for {some_of(stems)}. {remedy}")
-        pairs = zip(rows, entries, strict=True)
-        if stems := [row.scan.stem for row, entry in pairs if entry.get("Touched")]:
+        if stems := [row.scan.stem for row in rows if row.labels.get(atlas, {}).get("Touched")]:
             warnings.append(
                 f"An abnormal region touches some labels of {some_of(stems)}. Their volumes are "
                 f"not to be used, so they are NA in group_{atlas}.tsv and are in no model."

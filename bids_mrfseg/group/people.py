@@ -79,9 +79,9 @@ def read_people(
         }
     known = {name.lower() for name in (*taken, *names.chosen.values())}
     lacking = [name for name in wanted if name.lower() not in known]
-    for column in read_phenotype(tables, scans, lacking):
-        described[column.name.lower()], name = column.description, names.of(column.name)
-        for row, cell in zip(rows, column.cells, strict=True):
+    for found in read_phenotype(tables, scans, lacking):
+        described[found.name.lower()], name = found.description, names.of(found.name)
+        for row, cell in zip(rows, found.cells, strict=True):
             row[name] = cell
     dictionary = {
         name: {"Description": "From the data set's own tables."}

@@ -162,7 +162,7 @@ def _check_rank(names: list[str], matrix: np.ndarray) -> None:
 
 def _first_collinear(matrix: np.ndarray) -> int | None:
     """The first column, after the intercept, that follows from those before it."""
-    left = np.square(np.linalg.qr(matrix, mode="r").diagonal()) / len(matrix)
+    left = np.square(np.diagonal(np.linalg.qr(matrix, mode="r"))) / len(matrix)
     follows = (left < _COLLINEAR * matrix.var(axis=0)) | (np.ptp(matrix, axis=0) == 0)
     return next((int(index) for index in np.flatnonzero(follows) if index), None)
 

@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import compress
 
 import numpy as np
 
@@ -35,7 +36,7 @@ def odd_values(
             is_odd |= is_apart & (is_code | (4 * np.sum(values == 0) < values.size))
     if not is_odd.any() or is_odd.all():
         return None
-    found = [f"{values[index]:.10g} in {stems[index]}" for index in np.flatnonzero(is_odd)]
+    found = [f"{x:.10g} in {stem}" for x, stem in compress(zip(cells, stems, strict=True), is_odd)]
     rest = values[~is_odd]
     return (
         f"{name} is {some_of(found)}, and {rest.min():.6g} to {rest.max():.6g} in the other scans. "
@@ -51,7 +52,7 @@ def weighty_scans(design: Design, stems: Sequence[str]) -> Iterator[str]:
             continue
         shares = np.square(contrast.weights) / np.square(contrast.weights).sum()
         is_lone = contrast.is_lone & (shares > 1 / len(shares))
-        if names := [stems[i] for i in np.flatnonzero(is_lone | (shares > _MOST_WEIGHT))]:
+        if names := list(compress(stems, is_lone | (shares > _MOST_WEIGHT))):
             yield (
                 f"Every estimate ({meaning}) rests on {some_of(names)}, whose values in the "
                 "formula's columns no other scan comes near. Check those values."
@@ -77,8 +78,8 @@ def deciding_scans(
     changes = defaultdict(list)
     for column in design.tested:
         for kept, names, outcomes in by_scans(measures, design):
-            for scan, index, *ps in _changes(design, column, kept, outcomes):
-                changes[stems[scan]].append((min(ps) / max(ps), names[index], *ps))
+            for scan, index, p, other in _changes(design, column, kept, outcomes):
+                changes[stems[scan]].append((min(p, other) / max(p, other), names[index], p, other))
     warnings = []
     for stem in sorted(changes, key=lambda stem: -len(changes[stem])):
         ranked = sorted(changes[stem])

@@ -60,7 +60,7 @@ def fit_voxels(
     fits, maxima = zip(*in_parallel(test, pieces(values)), strict=True)
     effect, z, t = np.concatenate(fits, axis=1)
     as_large = permutations - np.searchsorted(np.sort(np.max(maxima, axis=0)), np.abs(t))
-    return VoxelTest(effect, z, (as_large + 1) / (permutations + 1))
+    return VoxelTest(effect, z, np.divide(as_large + 1, permutations + 1))
 
 
 def _orders(contrast: Contrast, count: int, random: np.random.Generator) -> np.ndarray:
