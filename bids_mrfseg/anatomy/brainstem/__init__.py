@@ -1,0 +1,1 @@
+"""The midbrain, pons, medulla and peduncles, by the landmarks of the scan itself."""
