@@ -4,39 +4,21 @@ import fcntl
 import logging
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
-from numba.core import event
-from numba.core.compiler_lock import global_compiler_lock
-from numba.core.registry import cpu_target
-
 from bids_mrfseg.compute.kernels import KERNELS, signature
+from bids_mrfseg.compute.shortcuts import NotOnDiskError, cache_folder, only_loading
 
 logger = logging.getLogger(__name__)
 
 
-class _NotOnDiskError(Exception):
-    pass
-
-
-class _Refusal(event.Listener):
-    """numba has no call that only loads a kernel, but it tells us before it compiles one."""
-
-    def on_start(self, happening: event.Event) -> None:
-        if happening.data["dispatcher"] in KERNELS:
-            raise _NotOnDiskError
-
-    def on_end(self, happening: event.Event) -> None:
-        pass
-
-
 def load_kernels() -> list[Any]:
     """Load the kernels that are on disk, and return the others."""
-    with event.install_listener("numba:compile", _Refusal()), _compiler_left_alone():
-        for kernel in _not_ready():
-            with suppress(_NotOnDiskError):
-                kernel.compile(signature(kernel.py_func))
+    for kernel in _not_ready():
+        with suppress(NotOnDiskError), only_loading(kernel):
+            _compile(kernel)
     return _not_ready()
 
 
@@ -52,34 +34,34 @@ def need_kernels() -> None:
 
 def compile_kernels() -> None:
     """Processes that do this at once share the work: each takes what no other has begun."""
-    longest_first = sorted(_not_ready(), key=lambda kernel: -len(kernel.__code__.co_code))
+    longest_first = sorted(_not_ready(), key=lambda kernel: -len(kernel.py_func.__code__.co_code))
     for wait in (False, True):
         for kernel in longest_first:
             with suppress(BlockingIOError), _locked(kernel, wait):
-                kernel.compile(signature(kernel.py_func))
+                _compile(kernel)
 
 
-@contextmanager
-def _compiler_left_alone() -> Iterator[None]:
-    """Before it reads its cache, numba imports all that it could compile. A kernel needs none."""
-    context = cpu_target.target_context
-    with global_compiler_lock:  # another thread may be about to compile
-        context.refresh = lambda: None
-        try:
-            yield
-        finally:
-            del context.refresh
+def _compile(kernel: Any) -> None:
+    kernel.compile(_declared(kernel))
 
 
 def _not_ready() -> list[Any]:
-    return [kernel for kernel in KERNELS if not kernel.signatures]
+    return [kernel for kernel in KERNELS if not kernel.signatures and _declared(kernel) is not None]
+
+
+@cache
+def _declared(kernel: Any) -> tuple[Any, ...] | None:
+    """None if numba has lost the means to compile it ahead. Its first call will then do that."""
+    with suppress(AttributeError):
+        return signature(kernel.py_func) if hasattr(kernel, "compile") else None
+    return None
 
 
 @contextmanager
 def _locked(kernel: Any, wait: bool) -> Iterator[None]:
     with ExitStack() as stack:
         try:
-            if folder := kernel.stats.cache_path:
+            if folder := cache_folder(kernel):
                 lock = stack.enter_context(Path(folder, f"{kernel.__qualname__}.lock").open("a"))
                 fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB * (not wait))
         except BlockingIOError:

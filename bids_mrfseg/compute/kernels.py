@@ -4,19 +4,24 @@ Beside numba's own `parallel=True` this compiles several times faster, survives 
 the order of every sum in our hands.
 """
 
+import logging
 import math
+import os
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from typing import Annotated, Any, get_type_hints
 
 import numba
 import numpy as np
-from llvmlite.binding import get_host_cpu_name
+from llvmlite.binding import get_host_cpu_features, get_host_cpu_name
 from numba import types
-from numba.core.codegen import get_host_cpu_features
 
 from bids_mrfseg._version import __version__
+from bids_mrfseg.compute.shortcuts import known_options
+
+logger = logging.getLogger(__name__)
 
 # A kernel's annotations are its signature, so that it can be compiled before it is called.
 # Each array is C-contiguous, and its name ends with the number of its axes.
@@ -43,9 +48,6 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     # Every fast-math licence but those that assume no NaN and no infinity.
     "fastmath": {"nsz", "arcp", "contract", "afn", "reassoc"},
-    # No kernel makes an array. Counting references would be much of the code to compile.
-    "_nrt": False,
-    "no_cfunc_wrapper": True,
 }
 
 _CACHE_LINE = 64
@@ -60,11 +62,12 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     alone and into its caller, with its sums in different orders; and a first run would use the one
     copy, and a run from the cache the other.
     """
+    options = _options()
     function.__qualname__ += f"_{_target()}"  # numba names its cache files by this
     try:
-        compiled = numba.njit(cache=True, **_OPTIONS)(function)
+        compiled = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # numba found no folder that it can write
-        compiled = numba.njit(**_OPTIONS)(function)
+        compiled = numba.njit(**options)(function)
     KERNELS.append(compiled)
     return compiled
 
@@ -74,8 +77,21 @@ def inline(function: Callable[..., Any]) -> Callable[..., Any]:
 
     Python must not call it: it has no entry for that.
     """
-    options: dict[str, Any] = {**_OPTIONS, "forceinline": True, "no_cpython_wrapper": True}
+    # The second is slower to compile. With neither, the sums would be rounded differently.
+    inlining = known_options(forceinline=True) or {"inline": "always"}
+    options = _options() | inlining | known_options(no_cpython_wrapper=True)
     return numba.njit(**options)(function)
+
+
+@cache
+def _options() -> dict[str, Any]:
+    """Those of every compiled function. The first call also sees that numba will compile."""
+    if getattr(numba.config, "DISABLE_JIT", False):
+        logger.warning("NUMBA_DISABLE_JIT is ignored: without compiling, a scan would take days.")
+        os.environ["NUMBA_DISABLE_JIT"] = "0"  # numba reads it again, and so do our children
+        vars(numba.config)["DISABLE_JIT"] = 0
+    # No kernel makes an array. Counting references would be much of the code to compile.
+    return _OPTIONS | known_options(_nrt=False, no_cfunc_wrapper=True)
 
 
 def aligned(shape: int | tuple[int, ...], dtype: type = np.float32) -> np.ndarray:
@@ -112,8 +128,9 @@ def _target() -> str:
     numba does not lock its cache, so two CPUs that filled the same files at once, on a cluster's
     shared disk, could each be left with the other's code.
     """
-    settings = vars(numba.config)
-    name, features = settings["CPU_NAME"] or get_host_cpu_name(), settings["CPU_FEATURES"]
-    if features is None:
-        features = get_host_cpu_features()
+    name = getattr(numba.config, "CPU_NAME", None) or get_host_cpu_name()
+    if (features := getattr(numba.config, "CPU_FEATURES", None)) is None:
+        with suppress(RuntimeError):  # LLVM cannot tell those of every CPU
+            features = get_host_cpu_features().flatten()
+        features = f"{features} {getattr(numba.config, 'ENABLE_AVX', None)}"
     return f"{zlib.crc32(f'{__version__} {name} {features}'.encode()):08x}"

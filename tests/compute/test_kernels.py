@@ -5,7 +5,10 @@ import pkgutil
 import subprocess
 import sys
 from importlib import import_module
+from pathlib import Path
 
+import numpy as np
+import pytest
 from numba.core.dispatcher import Dispatcher
 
 import bids_mrfseg
@@ -94,3 +97,65 @@ def test_no_kernel_is_called_from_compiled_code():
     ]
     assert len(calls) > 10
     assert [call for call in calls if not call[1].targetoptions.get("forceinline")] == []
+
+
+LATER = """
+import sys
+import numpy as np
+from tests.compute import later_numba
+exec(sys.argv[1], vars(later_numba))
+from bids_mrfseg.compute.compiling import need_kernels
+from bids_mrfseg.compute.kernels import Floats1, kernel
+from bids_mrfseg.model.sweep.vectors import exp32, log32
+
+@kernel
+def total(values: Floats1) -> float:
+    found = np.float32(0)
+    for i in range(len(values)):
+        found += log32(exp32(values[i]) + np.float32(1))
+    return found
+
+need_kernels()
+print(repr(total(np.linspace(-5, 5, 10_001, dtype="f4"))), len(total.signatures))
+"""
+
+
+@pytest.fixture(scope="module")
+def run_later(tmp_path_factory):
+    def run(change, **variables):
+        folder = tmp_path_factory.mktemp("later")
+        (folder / "program.py").write_text(LATER)
+        paths = os.pathsep.join([str(Path(__file__).parents[2]), os.environ["PYTHONPATH"]])
+        variables |= {"NUMBA_CACHE_DIR": str(folder), "PYTHONPATH": paths}
+        command = [sys.executable, folder / "program.py", change]
+        done = subprocess.run(command, env=os.environ | variables, capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+        return done
+
+    return run
+
+
+@pytest.fixture(scope="module")
+def todays_answer(run_later):
+    answer = run_later("pass").stdout
+    truth = np.logaddexp(0, np.linspace(-5, 5, 10_001)).sum()
+    assert float(answer.split()[0]) == pytest.approx(truth, rel=1e-4)
+    return answer
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "without_anything_private()",
+        "without_modules('numba.core.event')",
+        "without_attributes('compile', 'py_func')",
+    ],
+)
+def test_without_numbas_private_names_the_answer_is_the_same(run_later, todays_answer, change):
+    assert run_later(change).stdout == todays_answer
+
+
+def test_kernels_are_compiled_though_numba_was_told_not_to(run_later, todays_answer):
+    done = run_later("pass", NUMBA_DISABLE_JIT="1")
+    assert done.stdout == todays_answer
+    assert done.stderr.count("NUMBA_DISABLE_JIT is ignored") == 1
