@@ -35,7 +35,7 @@ class ScanFiles:
 
 def single_image(image: Path, mask: Path | None = None) -> ScanFiles:
     """A scan that belongs to no data set."""
-    name = re.sub(r"(?i)\.(nii|nii\.gz|mgz|mgh|hdr|img)$", "", image.name)
+    name = without_extension(image.name)
     stem = name.removesuffix("_T1w") or name
     return ScanFiles(
         stem,
@@ -44,6 +44,10 @@ def single_image(image: Path, mask: Path | None = None) -> ScanFiles:
         brain_mask=mask.absolute() if mask else None,
         flags=name_flags(stem),
     )
+
+
+def without_extension(name: str) -> str:
+    return re.sub(r"(?i)\.(nii|nii\.gz|mgz|mgh|hdr|img)$", "", name)
 
 
 def name_pairs(name: str) -> dict[str, str]:

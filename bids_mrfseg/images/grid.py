@@ -39,6 +39,13 @@ class Grid:
     def is_oriented(self) -> bool:
         return bool(self.header["sform_code"] or self.header["qform_code"])
 
+    @property
+    def space(self) -> str:
+        """nibabel's name for the code of the transform in use, such as "scanner" or "mni"."""
+        return self.header.get_value_label(
+            "sform_code" if self.header["sform_code"] else "qform_code"
+        )
+
     def to_canonical(self, array: np.ndarray) -> np.ndarray:
         return orientations.apply_orientation(array, self.orientation)
 

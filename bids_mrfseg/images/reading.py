@@ -26,6 +26,7 @@ class Scan:
     flags: tuple[Flag, ...]
     grid: Grid  # all that is needed to write an array as the file was written
     name: str  # for messages
+    path: Path | None = None  # None if it was given as an image in memory
 
 
 def read_scan(source: Source) -> Scan:
@@ -35,7 +36,8 @@ def read_scan(source: Source) -> Scan:
     if data.min() == data.max():
         value = "all zeros" if data.max() == 0 else f"{data.max():g} everywhere"
         raise BadDataError(f"{name} is {value}, or has no valid voxel. Convert the scan again.")
-    return Scan(Volume(data, grid.affine), tuple(flags), grid, name)
+    path = None if isinstance(source, SpatialImage) else Path(source).absolute()
+    return Scan(Volume(data, grid.affine), tuple(flags), grid, name, path)
 
 
 def read_mask(source: Source, like: Scan, *, allow_empty: bool = False) -> np.ndarray:
