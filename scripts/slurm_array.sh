@@ -2,8 +2,8 @@
 # Usage: slurm_array.sh BIDS_DIR OUTPUT_DIR [OPTION...]
 #
 # Submit a data set to Slurm: a job array for the participant level, then the group level.
-# Run it on a login node, not with sbatch. The options go to bids-mrfseg. Running it again redoes
-# only the scans that failed or were not reached.
+# Run it on a login node, not with sbatch. The options go to bids-mrfseg, those of the statistics
+# at the group level alone. Running it again redoes only the scans that failed or were not reached.
 #
 # Copy this file and edit the settings, or give them as environment variables. sbatch itself reads
 # SBATCH_ACCOUNT, SBATCH_PARTITION and SBATCH_QOS.
@@ -29,7 +29,6 @@ quoted() { printf '%q ' "$@"; }
 [[ -d $1 ]] || fail 66 "$1 is not a folder. Check the path."
 bids_dir=$(realpath -- "$1")
 output_dir=$(realpath -m -- "$2")
-options=("${@:3}")
 for name in SUBJECTS_PER_TASK MAX_TASKS TASKS_AT_ONCE CPUS MEMORY_GB MINUTES_PER_SUBJECT \
     GROUP_MINUTES GROUP_MEMORY_GB; do
     [[ ${!name} =~ ^[1-9][0-9]*$ ]] || fail 64 "$name is '${!name}'. Give a whole number above 0."
@@ -62,19 +61,41 @@ else
         fail 64 "There is no bids-mrfseg on PATH. Activate its environment, or set MRFSEG_IMAGE."
     runner=("$program")
 fi
+[[ $MRFSEG_IMAGE ]] && mkdir -p "$output_dir"
+
+# The program's help says which options the participant level would refuse.
+group_only=$("${runner[@]}" --help |
+    sed -n '/^[^ ].*group level.*:$/,/^$/p' | grep '^  -' | sed 's/^  //; s/  .*//' | tr ',\n' '  ') ||
+    fail 64 "${runner[*]} --help names no options of the group level. Is it 0.2.0 or later?"
+group_options=("${@:3}") participant_options=() is_kept=yes
+for word in "${@:3}"; do
+    if [[ ${word%%=*} =~ ^--?[a-zA-Z][a-zA-Z0-9_-]*$ ]]; then
+        [[ " $group_only " == *" ${word%%=*} "* ]] && is_kept= || is_kept=yes
+    fi
+    if [[ $is_kept ]]; then participant_options+=("$word"); fi
+done
+
 # The command for a level. --cleanenv hides Slurm's variables, so the limits are spelt out.
 level() {
-    quoted "${runner[@]}" "$bids_dir" "$output_dir" "$1" --nprocs "$CPUS" --mem-gb "$2" \
-        ${options[@]+"${options[@]}"}
+    quoted "${runner[@]}" "$bids_dir" "$output_dir" "$1" --nprocs "$CPUS" --mem-gb "$2"
+    if [[ $1 == group ]]; then
+        set -- ${group_options[@]+"${group_options[@]}"}
+    else
+        set -- ${participant_options[@]+"${participant_options[@]}"}
+    fi
+    if (($#)); then quoted "$@"; fi
 }
 
 # A mistake in the options or the folders shows here, once, and not in every task. The first
 # subject may be bad data, or have no T1w; that is for its task to report.
-[[ $MRFSEG_IMAGE ]] && mkdir -p "$output_dir"
-status=0
-message=$(bash -c "$(level participant "$MEMORY_GB") --dry-run --participant-label \"\$0\"" \
-    "${subjects[0]}" 2>&1) || status=$?
-case $status in 0 | 16 | 18 | 65 | 66) ;; *) fail "$status" "${message#error: }" ;; esac
+try() {
+    local status=0 message
+    message=$(bash -c "$(level "$@") --dry-run --participant-label \"\$0\"" "${subjects[0]}" 2>&1) ||
+        status=$?
+    case $status in 0 | 16 | 18 | 65 | 66) ;; *) fail "$status" "${message#error: }" ;; esac
+}
+try participant "$MEMORY_GB"
+if ((${#group_options[@]} > ${#participant_options[@]})); then try group "$GROUP_MEMORY_GB"; fi
 
 # The list is fixed now, so that subjects added while the array waits do not shift the batches.
 logs=$output_dir/logs/slurm

@@ -58,7 +58,7 @@ def test_a_bad_scan_fails_alone_and_submitting_again_redoes_only_it(slurm, datas
     assert [snapshot(out / subject) for subject in ("sub-1", "sub-3")] == before
 
 
-def test_an_image_gets_its_folders_and_limits_and_batches_grow_to_fit(slurm, dataset, tmp_path):
+def test_each_level_gets_its_folders_limits_and_options_and_batches_grow(slurm, dataset, tmp_path):
     raw, out, image = dataset(tmp_path / "raw", 3), tmp_path / "out", tmp_path / "app.sif"
     for scan in raw.glob("sub-*/anat/*"):
         scan.write_text("not an image")
@@ -68,14 +68,16 @@ def test_an_image_gets_its_folders_and_limits_and_batches_grow_to_fit(slurm, dat
     (tmp_path / "apptainer").write_text(APPTAINER.format(folder=tmp_path, program=program))
     (tmp_path / "apptainer").chmod(0o755)
     settings = {"SUBJECTS_PER_TASK": "1", "MAX_TASKS": "1", "CPUS": "2", "MEMORY_GB": "5"}
+    options = ["--formula", "a + b", "--random-seed", "7", "--test=a", "--fwhm", "4", "-v"]
     (task,), _ = submit(
-        slurm, raw, out, MRFSEG_IMAGE=str(image), PATH=f"{tmp_path}:{path}", **settings
+        slurm, raw, out, *options, MRFSEG_IMAGE=str(image), PATH=f"{tmp_path}:{path}", **settings
     )
     assert (task["NumCPUs"], task["MinMemoryNode"], task["TimeLimit"]) == ("2", "5G", "00:14:00")
     start = f"run --cleanenv --bind {raw}:{raw}:ro --bind {out} {image} {raw} {out}"
-    assert (tmp_path / "calls").read_text().splitlines()[1:] == [
-        f"{start} participant --nprocs 2 --mem-gb 5 --participant-label sub-1 sub-2 sub-3",
-        f"{start} group --nprocs 2 --mem-gb 4",
+    assert (tmp_path / "calls").read_text().splitlines()[-2:] == [
+        f"{start} participant --nprocs 2 --mem-gb 5 --random-seed 7 -v "
+        "--participant-label sub-1 sub-2 sub-3",
+        f"{start} group --nprocs 2 --mem-gb 4 {' '.join(options)}",
     ]
     assert statuses(out) == ["failed"] * 3
 
@@ -84,6 +86,7 @@ def test_an_image_gets_its_folders_and_limits_and_batches_grow_to_fit(slurm, dat
     ("options", "settings", "named"),
     [
         (["--method", "pots"], {}, "pots"),
+        (["--formula", "age", "--test", "sex"], {}, "sex"),
         (["--participant_label=1"], {}, "--participant_label"),
         ([], {"MEMORY_GB": "2.5"}, "MEMORY_GB"),
     ],
