@@ -17,6 +17,12 @@ jobs:
       - checkout
       - run: bash scripts/ci/lint.sh
 
+  lowest:
+    executor: python
+    steps:
+      - checkout
+      - run: bash scripts/ci/test_lowest.sh
+
   test:
     executor: docker-engine
     steps:
@@ -64,12 +70,14 @@ workflows:
           filters: &tags_too
             tags:
               only: /.*/
+      - lowest:
+          filters: *tags_too
       - test:
           filters: *tags_too
       - container:
           filters: *tags_too
       - publish:
-          requires: [lint, test, container]
+          requires: [lint, lowest, test, container]
           filters:
             branches:
               ignore: /.*/

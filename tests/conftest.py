@@ -8,11 +8,17 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import pickle
 import subprocess
 import sys
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 
 from tests import harness
+
+# Before any child starts, so that each fails on a deprecated call of ours.
+os.environ["PYTHONPATH"] = os.pathsep.join(
+    filter(None, [os.environ.get("PYTHONPATH"), str(Path(__file__).parent / "strict")])
+)
 
 # As the console script, but any use of the network ends the process.
 OFFLINE = """
