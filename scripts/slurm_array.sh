@@ -66,36 +66,38 @@ fi
 # The program's help says which options the participant level would refuse.
 group_only=$("${runner[@]}" --help |
     sed -n '/^[^ ].*group level.*:$/,/^$/p' | grep '^  -' | sed 's/^  //; s/  .*//' | tr ',\n' '  ') ||
-    fail 64 "${runner[*]} --help names no options of the group level. Is it 0.2.0 or later?"
-group_options=("${@:3}") participant_options=() is_kept=yes
+    true # 0.1.0 has none, and a program that cannot run is reported below
+options='' statistics='' is_statistical=''
 for word in "${@:3}"; do
     if [[ ${word%%=*} =~ ^--?[a-zA-Z][a-zA-Z0-9_-]*$ ]]; then
-        [[ " $group_only " == *" ${word%%=*} "* ]] && is_kept= || is_kept=yes
+        [[ " $group_only " == *" ${word%%=*} "* ]] && is_statistical=yes || is_statistical=
     fi
-    if [[ $is_kept ]]; then participant_options+=("$word"); fi
+    if [[ $is_statistical ]]; then statistics+=$(quoted "$word"); else options+=$(quoted "$word"); fi
 done
 
 # The command for a level. --cleanenv hides Slurm's variables, so the limits are spelt out.
 level() {
     quoted "${runner[@]}" "$bids_dir" "$output_dir" "$1" --nprocs "$CPUS" --mem-gb "$2"
-    if [[ $1 == group ]]; then
-        set -- ${group_options[@]+"${group_options[@]}"}
-    else
-        set -- ${participant_options[@]+"${participant_options[@]}"}
-    fi
-    if (($#)); then quoted "$@"; fi
+    echo "$options"
 }
 
 # A mistake in the options or the folders shows here, once, and not in every task. The first
 # subject may be bad data, or have no T1w; that is for its task to report.
 try() {
     local status=0 message
-    message=$(bash -c "$(level "$@") --dry-run --participant-label \"\$0\"" "${subjects[0]}" 2>&1) ||
+    message=$(bash -c "$1 --dry-run --participant-label \"\$0\"" "${subjects[0]}" 2>&1) ||
         status=$?
     case $status in 0 | 16 | 18 | 65 | 66) ;; *) fail "$status" "${message#error: }" ;; esac
 }
-try participant "$MEMORY_GB"
-if ((${#group_options[@]} > ${#participant_options[@]})); then try group "$GROUP_MEMORY_GB"; fi
+try "$(level participant "$MEMORY_GB")"
+group_command=$(level group "$GROUP_MEMORY_GB")
+if [[ $statistics ]]; then
+    try "$group_command $statistics"
+    # A formula that the scans cannot bear must not hold back the table, but the job still fails.
+    group_command="$group_command $statistics || { status=\$?; $group_command; exit \$status; }"
+else
+    group_command="exec $group_command"
+fi
 
 # The list is fixed now, so that subjects added while the array waits do not shift the batches.
 logs=$output_dir/logs/slurm
@@ -120,7 +122,7 @@ group=$(
         --cpus-per-task="$CPUS" --mem="${GROUP_MEMORY_GB}G" --time="$GROUP_MINUTES" \
         --output="${logs//%/%%}/%j_group.out" <<END
 #!/bin/bash
-exec $(level group "$GROUP_MEMORY_GB")
+$group_command
 END
 )
 

@@ -69,16 +69,20 @@ def test_each_level_gets_its_folders_limits_and_options_and_batches_grow(slurm, 
     (tmp_path / "apptainer").chmod(0o755)
     settings = {"SUBJECTS_PER_TASK": "1", "MAX_TASKS": "1", "CPUS": "2", "MEMORY_GB": "5"}
     options = ["--formula", "a + b", "--random-seed", "7", "--test=a", "--fwhm", "4", "-v"]
-    (task,), _ = submit(
+    (task,), group = submit(
         slurm, raw, out, *options, MRFSEG_IMAGE=str(image), PATH=f"{tmp_path}:{path}", **settings
     )
     assert (task["NumCPUs"], task["MinMemoryNode"], task["TimeLimit"]) == ("2", "5G", "00:14:00")
     start = f"run --cleanenv --bind {raw}:{raw}:ro --bind {out} {image} {raw} {out}"
-    assert (tmp_path / "calls").read_text().splitlines()[-2:] == [
+    assert (tmp_path / "calls").read_text().splitlines()[-3:] == [
         f"{start} participant --nprocs 2 --mem-gb 5 --random-seed 7 -v "
         "--participant-label sub-1 sub-2 sub-3",
-        f"{start} group --nprocs 2 --mem-gb 4 {' '.join(options)}",
+        f"{start} group --nprocs 2 --mem-gb 4 --random-seed 7 -v --formula a + b --test=a --fwhm 4",
+        f"{start} group --nprocs 2 --mem-gb 4 --random-seed 7 -v",
     ]
+    assert (
+        group["ExitCode"] == "64:0"
+    )  # there is no column a, and the table is written all the same
     assert statuses(out) == ["failed"] * 3
 
 
