@@ -10,7 +10,7 @@ import numpy as np
 
 from bids_mrfseg.errors import UsageError
 from bids_mrfseg.group.stats.contrast import Contrast
-from bids_mrfseg.group.stats.factors import FEWEST_IN_A_GROUP, Column, Factor, read_factor
+from bids_mrfseg.group.stats.factors import FEWEST_IN_A_GROUP, Column, Factor, number, read_factor
 from bids_mrfseg.group.stats.formula import Formula, Term, written
 
 LEAST_FREEDOM = 4
@@ -91,6 +91,13 @@ def build_design(
     notes = [
         f"{name} is in an interaction or a power, so it was centred on its mean, {mean:.5g}."
         for name, mean in means.items()
+    ]
+    notes += [
+        f"{name} has Levels in its JSON, so its numbers were taken as categories."
+        for name, factor in factors.items()
+        if factor.reference
+        and name not in formula.categorical
+        and number(rows[0][name]) is not None
     ]
     if at := [f"{name} {means[name]:.5g}" for name in _partners(formula, test) if name in means]:
         notes.append(f"The effect of {written(test)} is that at {' and '.join(at)}.")

@@ -50,7 +50,8 @@ def read_factor(
         )
     names = _level_names(levels)
     # Levels may also explain a few values of a true number, such as the code for a missing one.
-    is_coded = 2 * sum(_key(cell) in names for cell in cells) > len(cells)
+    keys = set(map(_key, cells))
+    is_coded = 2 * len(keys & names.keys()) >= len(keys)
     is_category = name in formula.categorical or (is_coded and name not in formula.numeric)
     if text and name in formula.numeric:
         raise UsageError(
@@ -60,6 +61,12 @@ def read_factor(
     if not text and not is_category:
         column = Column(name, f"per unit of {name}", np.array(numbers, float))
         doubts = [] if name in formula.numeric else _doubts_of_codes(name, column.values)
+        doubts += [
+            f"{name} is {key:g} in some scans, which its Levels call {names[key]!r}. The model "
+            "took that as a number. If it is a missing value, write n/a."
+            for key in names
+            if key in keys and _UNKNOWN.fullmatch(names[key])
+        ]
         return Factor([column], numbers, None, doubts)
     if not is_category and any(x is not None for x in numbers):
         raise UsageError(
@@ -119,6 +126,8 @@ def _categories(
             raise UsageError(
                 f"Too few scans: {name} is {label[key]} in only {count}, and a group that is "
                 f"tested needs {FEWEST_IN_A_GROUP}. Merge it with another, or write n/a there."
+                + f" For a line through its numbers, write I({name})."
+                * isinstance(key, float)
             )
     first = _reference(name, formula.references.get(name), label)
     labels = np.array([label[key] for key in keys])

@@ -70,7 +70,6 @@ def run_study(question: Question, output_dir: Path, group: Gathered) -> Path:
         *weighty_scans(design, stems),
         *deciding_scans(_together(families), design, stems),
         *_doubtful(families, design, effects),
-        *describe_duplicates([kept for each in group.duplicates if (kept := each.among(stems))]),
         *sample.warnings,
         *design.warnings,
         *_gaps(families, effects),
@@ -81,6 +80,7 @@ def run_study(question: Question, output_dir: Path, group: Gathered) -> Path:
     for warning in filter(None, (*warnings, why_no_voxels)):
         logger.warning("%s", warning)
 
+    twice = [kept for each in group.duplicates if (kept := each.among(stems))]  # logged already
     folder = output_dir / STATS / question.folder_name
     make_writable(folder)
     ignore_in_bids(output_dir, STATS)
@@ -95,7 +95,7 @@ def run_study(question: Question, output_dir: Path, group: Gathered) -> Path:
             stems=stems,
             left_out=sample.left_out,
             settings=chosen[0].settings,
-            warnings=[*group.warnings, *warnings],
+            warnings=[*describe_duplicates(twice), *group.warnings, *warnings],
             notes=design.notes,
             design=(design.names, design.matrix),
             covariates=design.cells,

@@ -15,7 +15,7 @@ from bids_mrfseg.compute.threads import in_parallel
 from bids_mrfseg.group.stats.contrast import Contrast
 from bids_mrfseg.group.stats.design import Design
 
-_VALUES_IN_A_PIECE = 1 << 16  # each permutation reads them all, so they should stay in the cache
+_VALUES_IN_A_PIECE = 1 << 17  # each permutation reads them all, so they should stay in the cache
 _LEAST_VARIANCE = 0.01  # of a scan, over the mean of all
 _LEAST_ON_A_LINE = 0.1  # the same, where it comes from a line that could cross 0
 _TINY = np.finfo(np.float32).tiny

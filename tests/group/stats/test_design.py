@@ -138,6 +138,7 @@ def test_centring_is_said():
         ("site", SITES | {"3": "Unknown"}, ["site[centre]", "site[Unknown]"], "none is known"),
         ("site", {}, ["site"], "write C(site)"),
         ("age", {"999": "not known"}, ["age"], None),
+        ("I(site)", {"3": "missing"}, ["site"], "its Levels call 'missing'"),
         ("sex", {"F": "woman", "M": "man"}, ["sex[M]"], None),
     ],
 )
