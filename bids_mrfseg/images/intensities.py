@@ -1,4 +1,4 @@
-"""Making a scan's intensities finite and non-negative."""
+"""Making a scan's intensities finite, non-negative and free of spikes."""
 
 from itertools import product
 
@@ -12,12 +12,17 @@ _ENOUGH_NEIGHBOURS = 16
 _FLAGGED_SHARE = 0.001
 _MOST_PEDESTAL = 0.15  # of the bright voxels
 _CHUNK = 100_000
+_SPIKE_RATIO = 3.0  # over its neighbours; a scanner's own blur allows no voxel that
+_FLAGGED_SPIKES, _FEWEST_SPIKES = 1e-5, 20  # as a share of the voxels, and as a count
 
 
 def repair(data: np.ndarray) -> list[Flag]:
     """Mend a float32 array in place. Scattered bad voxels are filled in; the rest become 0."""
-    if data.min() >= 0 and np.isfinite(data.max()):
-        return _remove_pedestal(data)
+    is_valid = data.min() >= 0 and np.isfinite(data.max())
+    return (_remove_pedestal(data) if is_valid else _mend_invalid(data)) + _remove_spikes(data)
+
+
+def _mend_invalid(data: np.ndarray) -> list[Flag]:
     flags = []
     data[~np.isfinite(data)] = np.nan
     sample = data[::2, ::2, ::2]
@@ -59,6 +64,31 @@ def _remove_pedestal(data: np.ndarray) -> list[Flag]:
         "intercept, or been normalised; the original scan would be safer."
     )
     return [Flag("shifted_intensities", message)]
+
+
+def _remove_spikes(data: np.ndarray) -> list[Flag]:
+    """Bright voxels that outshine all their neighbours, or all but one, take the median."""
+    values, shape = data.reshape(-1), np.array(data.shape)
+    places = np.flatnonzero(values > np.percentile(data[::3, ::3, ::3], 99) / 2)
+    # Nearly all are ruled out by the two neighbours that lie beside them in memory.
+    beside = np.minimum(values.take(places - 1, mode="wrap"), values.take(places + 1, mode="wrap"))
+    places = places[values[places] > _SPIKE_RATIO * beside]
+    spikes = 0
+    for start in range(0, len(places), _CHUNK):
+        voxels = np.transpose(np.unravel_index(places[start : start + _CHUNK], data.shape))
+        mirrored = shape - 1 - np.abs(shape - 1 - np.abs(voxels[:, None] + _OFFSETS))
+        around = np.sort(data[tuple(mirrored.T)], axis=0)
+        is_spike = data[tuple(voxels.T)] > _SPIKE_RATIO * around[-2]
+        is_spike &= around[-2] > 0  # a speck that stripping left is no fault
+        data[tuple(voxels[is_spike].T)] = np.median(around[:, is_spike], axis=0)
+        spikes += int(np.count_nonzero(is_spike))
+    if spikes <= max(_FLAGGED_SPIKES * data.size, _FEWEST_SPIKES):
+        return []
+    message = (
+        f"{spikes:,} scattered voxels are many times as bright as their neighbours, which no "
+        "anatomy is. They were filled from those. The file may be damaged: convert it again."
+    )
+    return [Flag("invalid_voxels", message)]
 
 
 def _fill(data: np.ndarray) -> None:

@@ -182,6 +182,17 @@ def test_scattered_bad_voxels_are_filled_and_a_blank_background_is_zero():
     np.testing.assert_array_equal(data, given_data)
 
 
+def test_scattered_spikes_are_filled_and_a_bright_vessel_is_kept():
+    data = DATA.copy()
+    data[2:-2:3, 2:-2:3, 2:8:3] *= 30
+    data[8, :, 12] *= 30
+    expected = DATA.copy()
+    expected[8, :, 12] *= 30
+    scan = read_scan(nifti(data))
+    np.testing.assert_array_equal(scan.volume.data, expected)
+    assert [flag.name for flag in scan.flags] == ["invalid_voxels"]
+
+
 def test_tissue_below_zero_is_lifted_with_a_flag_and_padding_is_not():
     scan = read_scan(nifti((DATA - DATA.mean() + 0.25) / DATA.std()))
     assert [flag.name for flag in scan.flags] == ["shifted_intensities"]
