@@ -4,9 +4,12 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+from nibabel.affines import from_matvec
+from nibabel.eulerangles import euler2mat
 from scipy import fft
 
 from bids_mrfseg.images.filters import smooth
+from bids_mrfseg.images.interpolation import pull
 from bids_mrfseg.volume import Volume, bounding_box
 
 Damage = Callable[[Volume, np.ndarray], np.ndarray]
@@ -86,6 +89,29 @@ def moved(mm: float, t1w: Volume, mask: np.ndarray, axis: int = 1, seed: int = 0
     return np.abs(fft.ifftn(spectrum))
 
 
+def nodded(
+    degrees: float, t1w: Volume, mask: np.ndarray, axis: int = 1, seed: int = 0
+) -> np.ndarray:
+    """The head is pitched by about so much, about the neck, in 5 of 12 stretches of k-space."""
+    random, lines = np.random.default_rng(seed), mask.shape[axis]
+    poses = np.array([0] * 7 + [1, 1, 2, 2, 2])[random.permutation(12)]
+    pose_of_line = fft.ifftshift(poses[np.sort(random.integers(12, size=lines))])
+    pose_of_line = (pose_of_line - pose_of_line[0]) % 3
+    neck = np.argwhere(mask[::4, ::4, ::4]).mean(axis=0) * 4 * (1, 1, 0)
+    spectrum, sides = fft.fftn(t1w.data), np.diag(t1w.spacing)
+    for pose, angle in ((1, degrees), (2, -degrees)):
+        turn = np.linalg.solve(sides, euler2mat(x=np.radians(angle)) @ sides)
+        turned = fft.fftn(pull(t1w.data, from_matvec(turn, neck - turn @ neck), mask.shape))
+        chosen = (slice(None),) * axis + (pose_of_line == pose,)
+        spectrum[chosen] = turned[chosen]
+    return np.abs(fft.ifftn(spectrum))
+
+
+def speckled(t1w: Volume, mask: np.ndarray) -> np.ndarray:
+    """One voxel in 9,000 is 30 times too bright."""
+    return t1w.data * np.where(np.random.default_rng(0).random(mask.shape) < 1 / 9000, 30, 1)
+
+
 def in_slices(
     change: Callable[[np.ndarray, slice], np.ndarray | None],
     axis: int,
@@ -152,6 +178,8 @@ DAMAGE: dict[str, Damage] = {
     "spiked": spiked,
     "ghosted": ghosted,
     **{f"moved_{mm}mm": partial(moved, mm) for mm in (0.5, 1, 2, 4)},
+    "nodded": partial(nodded, 2),
+    "speckled": speckled,
     "blank_axial": partial(in_slices, partial(_filled, 0), 2, 4),
     "blank_sagittal": partial(in_slices, partial(_filled, 0), 0, 1),
     "nan_coronal": partial(in_slices, partial(_filled, np.nan), 1, 3),

@@ -61,11 +61,11 @@ QC_MEASURES = (
     Measure(
         "motion",
         "Motion",
-        "Ripples in deep white matter, beyond those of noise, as a share of its contrast with grey "
-        "matter. Ringing and ghosts raise it, and so does diffuse disease.",
+        "Ripples in deep white matter, as a share of its contrast with grey matter, so far as they "
+        "echo the head's edges along one axis. Ringing raises it; noise and disease hardly do.",
         "high",
         "%",
-        smallest_sd=0.5,
+        smallest_sd=1.2,
     ),
     Measure(
         "blur",

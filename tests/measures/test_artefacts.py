@@ -50,6 +50,7 @@ def test_a_sound_head_raises_nothing():
             "missing_slices": "blank_axial blank_sagittal nan_coronal repeated reversed",
             "uneven_slices": "alternating rescaled brighter_slab",
             "motion": "spiked ghosted",
+            "invalid_voxels": "speckled",
         }.items()
         for name in names.split()
     ],
@@ -62,6 +63,16 @@ def test_the_measure_of_motion_rises_with_motion_in_k_space():
     found = [surveyed(lambda *head, mm=mm: artefacts.moved(mm, *head))[0] for mm in (0, 1.5, 4)]
     still, little, much = (measures["motion"] for measures in found)
     assert still < little < much
+
+
+def test_patchy_wm_is_not_called_motion():
+    def diseased(t1w, mask):
+        patches = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=mask.shape), 1.5)
+        return t1w.data * (1 + 0.05 * patches / patches.std() * (head()[0].labels == 2))
+
+    measures, flags = surveyed(diseased)
+    assert "motion" not in flags
+    assert measures["motion"] < surveyed(artefacts.DAMAGE["moved_2mm"])[0]["motion"]
 
 
 @pytest.mark.parametrize(("axis", "part", "strength"), [(1, 2, 0.2), (0, 3, 0.12), (2, 4, -0.12)])

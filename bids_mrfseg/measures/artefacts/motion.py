@@ -12,8 +12,9 @@ from bids_mrfseg.model.intensity.resolution import measure_blur
 from bids_mrfseg.tissue import Tissue
 from bids_mrfseg.volume import Volume
 
-# Sound scans measure 2.4 to 3.8. Simulated motion moves volumes by 3% at about 6.
-MAX_MOTION = 5.0
+MAX_MOTION = 5.0  # simulated motion moves volumes by 3% at about 6
+# Anatomy alone gives an echo of about 0.1, visible ringing 0.2, and simulated motion up to 0.5.
+_ECHOES = (0.1, 0.2)
 MAX_BLUR_MM = 2.3  # beyond it, too little is left to bring to the common resolution
 _RIPPLE_MM = (1.3, 4.0)  # the sigmas between which a ripple is told from noise and from bias
 _DEPTH_MM = 2.5
@@ -27,13 +28,22 @@ def deep_white(is_wm: np.ndarray, spacing: tuple[float, float, float]) -> np.nda
 
 
 def measure_motion(
-    corrected: Volume, labels: np.ndarray, core: np.ndarray, variances: Sequence[float] = ()
+    corrected: Volume,
+    labels: np.ndarray,
+    core: np.ndarray,
+    echo: float,
+    variances: Sequence[float] = (),
 ) -> dict[str, float | None]:
-    """`variances` is the blur along each axis, if the fit has measured it."""
+    """The ripples count as far as they `echo` the head's edges, since disease ripples WM too.
+
+    `variances` is the blur along each axis, if the fit has measured it.
+    """
     brain = labels > 0
     variance = max(variances or measure_blur(corrected.data * brain, brain, corrected.spacing))
     blur = round(float(_TO_FULL_WIDTH * np.sqrt(max(variance, 0))), 2)
-    return {"motion": _ripple(corrected, labels == Tissue.GM.value, core), "blur": blur}
+    ripple = _ripple(corrected, labels == Tissue.GM.value, core)
+    motion = ripple and round(ripple * float(np.interp(echo, _ECHOES, (0, 1))), 2)
+    return {"motion": motion, "blur": blur}
 
 
 def check_motion(measures: Mapping[str, float | None]) -> list[Flag]:
@@ -41,8 +51,8 @@ def check_motion(measures: Mapping[str, float | None]) -> list[Flag]:
     if motion > MAX_MOTION:
         message = (
             f"The deep WM ripples by {motion:.1f}% of its contrast with GM (expected "
-            f"{MAX_MOTION:g} at most). Look for ringing or ghosts from motion, for stripes from a "
-            "spike in k-space, and for diffuse disease."
+            f"{MAX_MOTION:g} at most), in echoes of the head's own edges. Look for ringing from "
+            "motion, or for stripes from a spike in k-space."
         )
         flags.append(Flag("motion", message))
     if blur > MAX_BLUR_MM:
@@ -67,4 +77,4 @@ def _ripple(corrected: Volume, is_gm: np.ndarray, core: np.ndarray) -> float | N
     middle, high = np.percentile((near - local_mean(near, core, wide))[core], [50, 84.1])
     noise = noise_level(image, np.pad(core[1:-1, 1:-1, 1:-1], 1), corrected.spacing)
     left = noise**2 * np.prod(np.minimum(1 / (2 * np.sqrt(np.pi) * fine), 1))  # after smoothing
-    return round(float(100 * np.sqrt(max((high - middle) ** 2 - left, 0)) / contrast), 2)
+    return float(100 * np.sqrt(max((high - middle) ** 2 - left, 0)) / contrast)

@@ -11,6 +11,7 @@ from bids_mrfseg.images.morphology import dilate
 from bids_mrfseg.measures.artefacts.enhancement import check_enhancement
 from bids_mrfseg.measures.artefacts.ghosts import check_ghosts
 from bids_mrfseg.measures.artefacts.motion import check_motion, deep_white, measure_motion
+from bids_mrfseg.measures.artefacts.ringing import echo_correlation
 from bids_mrfseg.measures.artefacts.slices import check_blanks, check_slices
 from bids_mrfseg.measures.artefacts.values import check_values
 from bids_mrfseg.measures.quality import Quality
@@ -18,7 +19,7 @@ from bids_mrfseg.model.problem import Fit
 from bids_mrfseg.registration.atlas import load_atlas
 from bids_mrfseg.registration.register import Registration
 from bids_mrfseg.registration.resampling import masks_on_grid
-from bids_mrfseg.tissue import Tissue
+from bids_mrfseg.tissue import Region, Tissue
 from bids_mrfseg.volume import Volume, bounding_box
 
 _INSIDE_MM = 3.0
@@ -28,17 +29,19 @@ _ARTERIES_TOP_MM, _ARTERIES_BACK_MM = 5, -45
 _PLEXUS_FRONT_MM = -10
 # A slice that lies in the fissure between the hemispheres is rightly unlike the next.
 _FISSURE_MM = 4
-_BRAIN, _WHITE, _VEINS, _PLEXUS, _FISSURE = range(5)
+_BRAIN, _WHITE, _VEINS, _PLEXUS, _FISSURE, _HINDBRAIN = range(6)
 
 
 def survey_artefacts(
-    t1w: Volume, fit: Fit, registration: Registration, lesion: np.ndarray | None = None
+    t1w: Volume, fit: Fit, registration: Registration, *diseased: np.ndarray | None
 ) -> Quality:
+    """`diseased` are masks of a lesion or an abnormal region, which are passed over."""
     box = bounding_box(fit.labels > 0, margin=3)
     scan, labels = crop(t1w, box), fit.labels[box]
     zones = masks_on_grid(_zones(), registration, scan)
-    if lesion is not None:
-        zones &= ~lesion[box]
+    for region in diseased:
+        if region is not None:
+            zones &= ~dilate(region[box], scan.spacing, _INSIDE_MM)
     corrected = Volume(scan.data / fit.bias[box], scan.affine)
     core = deep_white(labels == Tissue.WM.value, scan.spacing) & zones[_WHITE]
     if fit.lesions is not None:
@@ -50,9 +53,11 @@ def survey_artefacts(
         or check_blanks(scan, zones[_WHITE])
         or check_slices(corrected, *(zones[[_BRAIN, _WHITE]] & ~zones[_FISSURE]))
     )
-    measures = measure_motion(corrected, labels, core, fit.summary.get("Blur", ()))
+    whole_core = np.zeros(t1w.data.shape, bool)
+    whole_core[box] = core & ~zones[_HINDBRAIN]  # whose tracts would pass for echoes
+    echo = echo_correlation(t1w, whole_core)
+    measures = measure_motion(corrected, labels, core, echo, fit.summary.get("Blur", ()))
     if not flags:
-        whole_core = np.zeros(t1w.data.shape, bool)
         whole_core[box] = core
         flags = check_motion(measures) or check_ghosts(t1w, whole_core)
     flags += check_enhancement(corrected, core, zones[_VEINS], zones[_PLEXUS])
@@ -72,7 +77,14 @@ def _zones() -> Volume:
     ventricles[near] = dilate(ventricles[near], 1.0, 2.0)
     veins = brain & clear & (atlas.wm < 255 * _SURELY_NOT_WM)
     plexus, fissure = ventricles & (y < _PLEXUS_FRONT_MM), brain & (np.abs(x) <= _FISSURE_MM)
-    zones = (brain, atlas.wm > 255 * _SURELY_WM, veins, plexus, fissure)
+    zones = (
+        brain,
+        atlas.wm > 255 * _SURELY_WM,
+        veins,
+        plexus,
+        fissure,
+        atlas.regions != Region.CEREBRUM.value,
+    )
     box = bounding_box(brain | zones[_WHITE] | plexus, margin=1)
     corner = crop(Volume(brain, atlas.affine), box).affine
     return Volume(np.stack([zone[box] for zone in zones]), corner)
