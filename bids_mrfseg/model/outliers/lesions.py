@@ -13,6 +13,7 @@ from bids_mrfseg.images.filters import smooth
 from bids_mrfseg.images.morphology import connected_to, dilate, number_pieces
 from bids_mrfseg.images.reconstruction import water_level
 from bids_mrfseg.model.outliers.features import Contrast, Features, Level
+from bids_mrfseg.model.outliers.small_lesions import LEAST_ML, small_hollows, small_spots
 from bids_mrfseg.volume import unpack
 
 # Depths are in whiteness: 1 is from WM down to GM.
@@ -26,13 +27,14 @@ _THICK_MM = 3.0  # thicker slices place the atlas less well, in proportion
 _LEAST_WM = 0.3
 _WALL_MM = 2.0  # of a ventricle, which blur makes as grey as a lesion
 _FLUID = 0.6  # of the way from GM to CSF
-_LEAST_CORE_ML = 0.01
 _MOST_ON_CORTEX = 0.3  # of a lesion's surface
 _RIM_MM = 2.0
+_ABNORMAL_RIM_MM = 4.0
 
 _CORE_OVER_GM, _EDGE_OVER_GM, _EDGE_OVER_WM = 2.5, 1.0, 2.5  # in a FLAIR, in that tissue's spreads
 _FLAIR_CORE_WM, _FLAIR_EDGE_WM = 0.6, 0.05
 _FLAIR_REACH_MM = 3.0
+_BY_CORTEX_OVER_GM, _BY_CORTEX_WM = 4.0, 0.2  # so bright a core may lie where WM is less sure
 
 
 @dataclass(frozen=True)
@@ -54,11 +56,16 @@ def find_lesions(features: Features, flair: Contrast | None, t2w: Contrast | Non
     core = (depth > _CORE_DEPTH) & possible & ~wall
     near = dilate(core, features.spacing, _WALL_MM)
     mask = _with_cores((depth > _EDGE_DEPTH) & possible & (near | ~wall), core, features)
+    mask |= small_hollows(features, depth, whiteness + depth, possible & ~wall)
     mask = _without_sulci(mask, (whiteness < 0.5) & ~mask & ~wall & ~features.nuclei)
     if flair:
         bright = _bright_in_flair(features, flair)
+        bright |= small_spots(features, flair, whiteness + shade, ~wall)
         # The T1w adds the edges that a thick FLAIR blurs, and the cores that are as dark as CSF.
         mask = bright | (mask & (~flair.known | dilate(bright, features.spacing, _RIM_MM)))
+    # What borders on a mass is its oedema.
+    if features.abnormal.any():
+        mask &= ~dilate(features.abnormal, features.spacing, _ABNORMAL_RIM_MM)
     return Lesions(mask, shade * (dilate(mask, features.spacing, _RIM_MM) & ~wall))
 
 
@@ -103,10 +110,12 @@ def _bright_in_flair(features: Features, flair: Contrast) -> np.ndarray:
     gm, wm = Level(max(flair.gm.middle, flair.wm.middle), flair.gm.spread), flair.wm
     expected = smooth(features.wm, 1 / features.spacing) * flair.known
     core = (flair.image > gm.above(_CORE_OVER_GM)) & (expected > _FLAIR_CORE_WM) & ~features.nuclei
+    by_cortex = (expected > _BY_CORTEX_WM) & ~features.nuclei & ~features.hindbrain
+    core |= by_cortex & (flair.image > gm.above(_BY_CORTEX_OVER_GM))
     extent = flair.image > max(gm.above(_EDGE_OVER_GM), wm.above(_EDGE_OVER_WM))
     extent &= (expected > _FLAIR_EDGE_WM) | (features.by_ventricles & flair.known)
     return _with_cores(extent & dilate(core, features.spacing, _FLAIR_REACH_MM), core, features)
 
 
 def _with_cores(extent: np.ndarray, core: np.ndarray, features: Features) -> np.ndarray:
-    return connected_to(extent, core, more_than=_LEAST_CORE_ML / features.voxel_ml)
+    return connected_to(extent, core, more_than=LEAST_ML / features.voxel_ml)
