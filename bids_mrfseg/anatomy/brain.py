@@ -37,7 +37,6 @@ class Brain:
     measures: dict[str, float]
     flags: tuple[Flag, ...]  # the registration keeps its own
     not_brain: np.ndarray | None = None  # the part of a loose mask that ours leaves out
-    normalised: Normalised | None = None  # kept until abnormal tissue has been looked for
     abnormal: np.ndarray | None = None  # an infarct, a tumour or a cavity, if there is one
 
     @property
@@ -144,7 +143,7 @@ def _outline(
     if not given and not registration.stripped:
         flags += check_scalp(t1w, mask)
     measures = final.measures | {"mask_fit": float(mask_fit), "coverage": coverage}
-    return Brain(mask, final, cavity_ml, measures, flags, not_brain, head.image)
+    return Brain(mask, final, cavity_ml, measures, flags, not_brain)
 
 
 def _surroundings(t1w: Volume, registration: Registration) -> _Head:

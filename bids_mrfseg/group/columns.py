@@ -5,12 +5,11 @@ from typing import Any
 from bids_mrfseg.measures.catalogue import QC_MEASURES, Measure
 from bids_mrfseg.measures.robust import FEWEST_SCANS, OUTLIER_Z
 from bids_mrfseg.measures.verdict import PASS, REVIEW, UNUSABLE
-from bids_mrfseg.measures.volumes import INTRACRANIAL, LESION, REGIONS, WM_LESION
+from bids_mrfseg.measures.volumes import ABNORMAL, INTRACRANIAL, LESION, REGIONS, WM_LESION
 from bids_mrfseg.tissue import Tissue
 
 Dictionary = dict[str, dict[str, Any]]
 
-ABNORMAL = ("brain", "abnormal")
 _TISSUES = [(region, tissue.name) for region in REGIONS for tissue in Tissue]
 VOLUME_COLUMNS = {
     INTRACRANIAL: "intracranial_ml",

@@ -20,6 +20,7 @@ REGIONS: dict[str, tuple[Region, ...]] = {
 INTRACRANIAL = ("intracranial", "total")
 LESION = ("brain", "lesion")
 WM_LESION = ("brain", "wm_lesion")
+ABNORMAL = ("brain", "abnormal")
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,7 @@ def measure_volumes(
     intracranial_ml: float,
     lesion: np.ndarray | None = None,
     wm_lesions: np.ndarray | None = None,
+    abnormal: np.ndarray | None = None,
 ) -> list[VolumeRow]:
     """Sum the tissue fractions in each region, to the microlitre.
 
@@ -53,6 +55,7 @@ def measure_volumes(
     regions : 3D array of `Region` values
     lesion : 3D bool array, whose whole volume gets a row of its own
     wm_lesions : 3D bool array, a part of WM that also gets a row
+    abnormal : 3D bool array, likewise a part of the tissues. Its row is 0 if there is none.
     """
     region_of_voxel = regions[mask]
     voxels = {
@@ -68,4 +71,5 @@ def measure_volumes(
     for key, part in ((LESION, lesion), (WM_LESION, wm_lesions)):
         if part is not None:
             volumes[key] = np.count_nonzero(part) * voxel_ml
+    volumes[ABNORMAL] = 0 if abnormal is None else np.count_nonzero(abnormal) * voxel_ml
     return [VolumeRow(*key, round(float(ml), 3)) for key, ml in volumes.items()]

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from bids_mrfseg.anatomy.structures.given import label_with_atlas
+from bids_mrfseg.anatomy.structures.labelling import with_overlap
 from bids_mrfseg.dataset import derivatives as names
 from bids_mrfseg.dataset.atlases import UserAtlas, read_atlas_image
 from bids_mrfseg.dataset.derivatives import ScanOutputs
@@ -15,7 +16,7 @@ from bids_mrfseg.images import Scan, read_map, read_mask, read_scan
 from bids_mrfseg.pipeline.job import Job
 from bids_mrfseg.pipeline.lifecycle import lacking
 from bids_mrfseg.pipeline.maps import template_maps
-from bids_mrfseg.pipeline.outputs import label_volumes, write_in_template, write_labels
+from bids_mrfseg.pipeline.outputs import label_entry, write_in_template, write_labels
 from bids_mrfseg.pipeline.report import rebuild_report
 from bids_mrfseg.registration.register import Registration
 from bids_mrfseg.registration.transforms import read_transforms
@@ -67,6 +68,8 @@ def _read_stored(outputs: ScanOutputs) -> _Stored:
 
 def _label(job: Job, atlases: Sequence[UserAtlas], stored: _Stored) -> dict[str, Any]:
     cerebellum = read_mask(job.outputs.image(names.CEREBELLUM_MASK), stored.scan, allow_empty=True)
+    path = job.outputs.image(names.ABNORMAL)
+    abnormal = read_mask(path, stored.scan, allow_empty=True) if path.exists() else None
     entries = {}
     for atlas in atlases:
         labelling = label_with_atlas(
@@ -78,6 +81,7 @@ def _label(job: Job, atlases: Sequence[UserAtlas], stored: _Stored) -> dict[str,
             stored.fractions,
             cerebellum,
         )
+        labelling = with_overlap(labelling, abnormal, stored.scan.volume.voxel_ml)
         write_labels(job, atlas.name, labelling, stored.scan)
-        entries[atlas.name] = {"Checksum": atlas.checksum, "Volumes": label_volumes(labelling)}
+        entries[atlas.name] = {"Checksum": atlas.checksum} | label_entry(labelling)
     return entries

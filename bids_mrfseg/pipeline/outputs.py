@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from bids_mrfseg.anatomy.brain import Brain
 from bids_mrfseg.anatomy.structures.colours import FREESURFER, TISSUES, label_colours
 from bids_mrfseg.anatomy.structures.labelling import Labelling
 from bids_mrfseg.compute.threads import in_parallel
@@ -26,7 +25,7 @@ from bids_mrfseg.pipeline.sidecars import (
     native_sidecars,
     template_sidecars,
 )
-from bids_mrfseg.pipeline.stages import Inputs, Measures, Tissues
+from bids_mrfseg.pipeline.stages import Anatomy, Inputs, Measures, Tissues
 from bids_mrfseg.registration.transforms import write_transforms
 from bids_mrfseg.volume import Volume
 
@@ -43,7 +42,7 @@ class Written:
 def write_outputs(
     job: Job,
     inputs: Inputs,
-    brain: Brain,
+    brain: Anatomy,
     tissues: Tissues,
     structures: Labelling,
     measures: Measures,
@@ -57,7 +56,7 @@ def write_outputs(
     sidecars[names.PREPROC]["SkullStripped"] = bool(brain.registration.stripped)
     sidecars[names.DSEG] |= {
         "Model": job.settings.model.to_dict(),
-        "Channels": list(inputs.channels),
+        "Channels": list(brain.channels),
         "Fit": fit.summary,
         "Flags": listed_flags(measures),
     }
@@ -127,6 +126,12 @@ def write_labels(
 
 def label_volumes(labelling: Labelling) -> dict[str, float]:
     return {row.name: row.volume_ml for row in labelling.volumes}
+
+
+def label_entry(labelling: Labelling) -> dict[str, Any]:
+    """A labelling's part of the record."""
+    touched = [row.name for row in labelling.volumes if row.abnormal_ml]
+    return {"Volumes": label_volumes(labelling)} | ({"Touched": touched} if touched else {})
 
 
 def volume_rows(measures: Measures) -> list[dict[str, Any]]:

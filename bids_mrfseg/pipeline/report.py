@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from bids_mrfseg.anatomy.brain import Brain
 from bids_mrfseg.anatomy.structures.labelling import Labelling
 from bids_mrfseg.compute.threads import together
 from bids_mrfseg.dataset import derivatives as names
@@ -21,8 +20,8 @@ from bids_mrfseg.measures.verdict import judge
 from bids_mrfseg.pipeline.edits import editable_checksums
 from bids_mrfseg.pipeline.job import Job
 from bids_mrfseg.pipeline.lifecycle import base_record, scan_log
-from bids_mrfseg.pipeline.outputs import Written, label_volumes, listed_flags, volume_rows
-from bids_mrfseg.pipeline.stages import Inputs, Measures, Tissues
+from bids_mrfseg.pipeline.outputs import Written, label_entry, listed_flags, volume_rows
+from bids_mrfseg.pipeline.stages import Anatomy, Inputs, Measures, Tissues
 from bids_mrfseg.registration.atlas import load_atlas
 from bids_mrfseg.registration.register import Registration
 from bids_mrfseg.registration.resampling import template_on_grid
@@ -37,7 +36,7 @@ _TEMPLATE_SPACING_MM = 2.0
 def finish(
     job: Job,
     inputs: Inputs,
-    brain: Brain,
+    brain: Anatomy,
     tissues: Tissues,
     structures: Labelling,
     measures: Measures,
@@ -54,7 +53,7 @@ def finish(
         | {
             "Checksums": job.checksums,
             "Channels": {
-                "Used": list(inputs.channels),
+                "Used": list(brain.channels),
                 "Missing": [name for name in job.settings.channels if name not in inputs.channels],
             },
             "Given": {
@@ -67,7 +66,7 @@ def finish(
             },
             "Verdict": judge([flag.name for flag in measures.flags]),
             "Volumes": volume_rows(measures),
-            "Labels": {names.STRUCTURES: {"Volumes": label_volumes(structures)}, **atlases},
+            "Labels": {names.STRUCTURES: label_entry(structures), **atlases},
             "Measures": measures.quality,
             "Flags": listed_flags(measures),
             "Fit": tissues.fit.summary,

@@ -56,7 +56,12 @@ def label_columns(volume: str) -> dict[str, Fields]:
         "index": {"Description": "The label's number in the dseg of this name"},
         "name": {"Description": "The label's name"},
         "volume_ml": {"Description": volume, "Units": "mL"},
-    } | tissues
+        **tissues,
+        "abnormal_ml": {
+            "Description": "Its part in the abnormal region. If above 0, do not use its volumes",
+            "Units": "mL",
+        },
+    }
 
 
 def _provenance(job: Job) -> Fields:

@@ -1,20 +1,19 @@
 """The steps from a scan's files to its measures, as plain functions of earlier results."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bids_mrfseg.anatomy.abnormal import with_abnormal
+from bids_mrfseg.anatomy.abnormal.region import first_look, mark_abnormal
 from bids_mrfseg.anatomy.brain import Brain, find_brain
 from bids_mrfseg.anatomy.cerebellum import Regions, find_regions
 from bids_mrfseg.anatomy.priors import tissue_priors
 from bids_mrfseg.anatomy.structures.cerebra import label_structures
-from bids_mrfseg.anatomy.structures.labelling import Labelling
-from bids_mrfseg.compute.threads import in_parallel, in_pieces, together
+from bids_mrfseg.anatomy.structures.labelling import Labelling, with_overlap
+from bids_mrfseg.compute.threads import in_pieces, together
 from bids_mrfseg.dataset.library import read_library
 from bids_mrfseg.errors import BadDataError
 from bids_mrfseg.flags import Flag
@@ -26,14 +25,12 @@ from bids_mrfseg.model.engine import fit
 from bids_mrfseg.model.intensity.proportions import rounded
 from bids_mrfseg.model.problem import Fit, Problem
 from bids_mrfseg.model.spec import Model, seeks_lesions
+from bids_mrfseg.pipeline.channels import usable_channels
 from bids_mrfseg.pipeline.job import Settings
 from bids_mrfseg.registration.register import Registration, register
 from bids_mrfseg.registration.resampling import places_in_atlas
 from bids_mrfseg.tissue import CEREBELLUM
 from bids_mrfseg.volume import Volume
-
-if TYPE_CHECKING:
-    from bids_mrfseg.registration.channels import AlignedChannel
 
 # Fractions are multiples of 1/1024: exact in float32, so they sum to 1, and small when compressed.
 _FRACTION_STEPS = 1024
@@ -55,12 +52,17 @@ class Inputs:
 
 
 @dataclass(frozen=True)
+class Anatomy(Brain):
+    channels: dict[str, np.ndarray] = field(default_factory=dict)  # those used, on the T1w's grid
+
+
+@dataclass(frozen=True)
 class Tissues:
     fit: Fit
     mask: np.ndarray  # the brain less any lesion: what `fit.fractions` is packed by
     places: np.ndarray  # (3, voxels), packed likewise: where each lies among the atlas's
     cerebellum: np.ndarray
-    flags: tuple[Flag, ...]
+    abnormal: np.ndarray | None
 
 
 @dataclass(frozen=True)
@@ -106,16 +108,21 @@ def register_atlas(settings: Settings, inputs: Inputs) -> Registration:
     )
 
 
-def mask_brain(inputs: Inputs, registration: Registration) -> Brain:
+def mask_brain(inputs: Inputs, registration: Registration) -> Anatomy:
     brain = find_brain(inputs.t1w, registration, brain_mask=inputs.brain_mask, lesion=inputs.lesion)
-    return with_abnormal(brain, inputs.t1w, inputs.lesion)
+    look = first_look(brain, inputs.t1w, inputs.lesion)
+    channels, flags = usable_channels(inputs.t1w, inputs.channels, brain.mask, look)
+    brain = mark_abnormal(brain, look, channels.get("FLAIR"), inputs.lesion)
+    return Anatomy(**vars(replace(brain, flags=brain.flags + flags)), channels=channels)
 
 
 def mask_cerebellum(inputs: Inputs, brain: Brain) -> Regions:
     return find_regions(inputs.t1w, brain, cerebellum_mask=inputs.cerebellum_mask)
 
 
-def segment_tissues(settings: Settings, inputs: Inputs, brain: Brain, regions: Regions) -> Tissues:
+def segment_tissues(
+    settings: Settings, inputs: Inputs, brain: Anatomy, regions: Regions
+) -> Tissues:
     t1w = inputs.t1w
     mask = brain.mask if inputs.lesion is None else brain.mask & ~inputs.lesion
     if np.count_nonzero(mask) < 0.1 * np.count_nonzero(brain.mask):
@@ -126,27 +133,26 @@ def segment_tissues(settings: Settings, inputs: Inputs, brain: Brain, regions: R
     cerebellum = np.zeros_like(mask)
     for region in CEREBELLUM:
         cerebellum |= regions.labels == region.value
-    aligned = in_parallel(partial(_aligned, inputs, brain.mask), inputs.channels)
-    flags = tuple(flag for channel in aligned for flag in channel.flags)
-    further = {name: channel.data for name, channel in zip(inputs.channels, aligned, strict=True)}
+    mixed = [name for name in tissue_channels(settings.model, inputs) if name in brain.channels]
     places = places_in_atlas(brain.registration, t1w, mask)
     problem = Problem(
-        (t1w.data, *(further[name] for name in tissue_channels(settings.model, inputs))),
+        (t1w.data, *(brain.channels[name] for name in mixed)),
         mask,
         t1w.spacing,
         tissue_priors(places, mask, brain.not_brain, brain.abnormal),
         cerebellum & mask,
-        further,
+        brain.channels,
     )
     library = read_library(Path(settings.model.library)) if settings.model.library else None
     found = _storable(fit(problem, settings.model, library))
-    return Tissues(found, mask, places, cerebellum, flags)
+    return Tissues(found, mask, places, cerebellum, brain.abnormal)
 
 
 def name_structures(inputs: Inputs, regions: Regions, tissues: Tissues) -> Labelling:
-    return label_structures(
+    labelling = label_structures(
         inputs.t1w, tissues.places, tissues.mask, tissues.fit.fractions, regions.labels
     )
+    return with_overlap(labelling, tissues.abnormal, inputs.t1w.voxel_ml)
 
 
 def tissue_channels(model: Model, inputs: Inputs) -> list[str]:
@@ -173,12 +179,20 @@ def measure(inputs: Inputs, brain: Brain, regions: Regions, tissues: Tissues) ->
         brain.intracranial_ml,
         inputs.lesion,
         tissues.fit.lesions,
+        brain.abnormal,
     )
     damage, quality = together(
-        partial(survey_artefacts, inputs.t1w, tissues.fit, brain.registration, inputs.lesion),
+        partial(
+            survey_artefacts,
+            inputs.t1w,
+            tissues.fit,
+            brain.registration,
+            inputs.lesion,
+            brain.abnormal,
+        ),
         partial(assess, inputs.t1w, tissues.fit, tissues.mask, regions.labels, volumes),
     )
-    sources = (inputs, damage, brain.registration, brain, regions, tissues, quality)
+    sources = (inputs, damage, brain.registration, brain, regions, quality)
     flags = dict.fromkeys(flag for source in sources for flag in source.flags)
     measures = {
         **brain.registration.measures,
@@ -187,12 +201,6 @@ def measure(inputs: Inputs, brain: Brain, regions: Regions, tissues: Tissues) ->
         **damage.measures,
     }
     return Measures(volumes, measures, _one_per_name(tuple(flags)))
-
-
-def _aligned(inputs: Inputs, mask: np.ndarray, name: str) -> "AlignedChannel":
-    from bids_mrfseg.registration.channels import align_channel  # SimpleITK is large
-
-    return align_channel(inputs.t1w, inputs.channels[name], mask, name=name)
 
 
 def _about(channel: str, flags: tuple[Flag, ...]) -> tuple[Flag, ...]:

@@ -27,6 +27,7 @@ _LEAST_COVERAGE = 0.9
 class AlignedChannel:
     data: np.ndarray  # float32 on the T1w's grid; NaN where the channel has no data
     flags: tuple[Flag, ...]
+    is_sure: bool  # of its place
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,7 @@ def align_channel(
     if coverage < _LEAST_COVERAGE:
         message = f"The {name} covers {coverage:.0%} of the brain; the T1w decides the rest."
         flags.append(Flag("channel_incomplete", message))
-    return AlignedChannel(data, tuple(flags))
+    return AlignedChannel(data, tuple(flags), match.is_sure)
 
 
 def _image(data: np.ndarray, affine: np.ndarray, corner: Any = (0, 0, 0)) -> Any:

@@ -2,8 +2,8 @@
 
 import colorsys
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -26,16 +26,17 @@ class Pair:
     left: float | None = None
     right: float | None = None
     whole: float | None = None  # of a label that has no side
+    touched: set[str] = field(default_factory=set)  # which of those three lie in abnormal tissue
 
     @property
     def difference(self) -> float | None:
         """The right less the left, in per cent of their mean."""
-        if self.left is None or self.right is None or self.left + self.right == 0:
+        if self.touched or self.left is None or self.right is None or self.left + self.right == 0:
             return None
         return 200 * (self.right - self.left) / (self.right + self.left)
 
 
-def left_beside_right(volumes: Mapping[str, float]) -> list[Pair]:
+def left_beside_right(volumes: Mapping[str, float], touched: Collection[str] = ()) -> list[Pair]:
     pairs: dict[tuple[str, bool], Pair] = {}
     for name, ml in volumes.items():
         side = _SIDE.search(name)
@@ -44,4 +45,6 @@ def left_beside_right(volumes: Mapping[str, float]) -> list[Pair]:
         if not (side and rest) or getattr(pairs.get(key), place, None) is not None:
             key, place = (name, False), "whole"
         setattr(pairs.setdefault(key, Pair(key[0])), place, ml)
+        if name in touched:
+            pairs[key].touched.add(place)
     return list(pairs.values())

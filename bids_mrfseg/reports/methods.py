@@ -104,6 +104,11 @@ def _anatomy(record: Fields) -> Iterator[str]:
         yield f"The cerebellum and the brainstem were found with {source}."
     if given["Lesion"]:
         yield "A supplied lesion mask was left out of the registration, the fit and the tissues."
+    if any(flag["Name"] == "abnormal_tissue" for flag in record["Flags"]):
+        yield (
+            "An abnormal region was outlined as an outlier from the atlas and the other "
+            "hemisphere, and left out of the registration and of the tissues' intensity levels."
+        )
     if channels := [name for name in record["Channels"]["Used"] if name != "T1w"]:
         yield (
             f"The {' and '.join(channels)} {'was' if len(channels) == 1 else 'were'} also used, "

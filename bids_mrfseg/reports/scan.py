@@ -4,7 +4,14 @@ from typing import Any
 
 from bids_mrfseg.measures.catalogue import QC_MEASURES
 from bids_mrfseg.measures.verdict import flags_of, reasons, verdict_of
-from bids_mrfseg.measures.volumes import INTRACRANIAL, LESION, REGIONS, WM_LESION, has_skull
+from bids_mrfseg.measures.volumes import (
+    ABNORMAL,
+    INTRACRANIAL,
+    LESION,
+    REGIONS,
+    WM_LESION,
+    has_skull,
+)
 from bids_mrfseg.reports import charts
 from bids_mrfseg.reports.labels import left_beside_right
 from bids_mrfseg.reports.methods import describe_methods
@@ -40,8 +47,9 @@ def _results(record: dict[str, Any], images: ReportImages | None) -> dict[str, A
         "intracranial": volumes.get(INTRACRANIAL),
         "lesion": volumes.get(LESION),
         "wm_lesion": volumes.get(WM_LESION),
+        "abnormal": volumes.get(ABNORMAL),
         "labels": {
-            name: left_beside_right(entry["Volumes"])
+            name: left_beside_right(entry["Volumes"], entry.get("Touched", ()))
             for name, entry in record.get("Labels", {}).items()
         },
         "measures": QC_MEASURES,

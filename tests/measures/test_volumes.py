@@ -24,12 +24,15 @@ def test_volumes_equal_a_sum_made_voxel_by_voxel():
         Region.VERMIS: ["cerebellum", "cerebellum_vermis"],
     }
     expected = {("intracranial", "total"): 1500, ("brain", "lesion"): 0.5 * lesion.sum()}
+    abnormal = mask & (random.random(regions.shape) < 0.2)
+    expected["brain", "abnormal"] = 0.5 * abnormal.sum()
     for voxel in map(tuple, np.argwhere(mask)):
         for name in ["brain", *names[regions[voxel]]]:
             for tissue, fraction in zip(("GM", "WM", "CSF"), maps[voxel], strict=True):
                 expected[name, tissue] = expected.get((name, tissue), 0) + 0.5 * float(fraction)
 
-    found = by_key(measure_volumes(maps[mask].T, mask, regions, 0.5, 1500, lesion))
+    rows = measure_volumes(maps[mask].T, mask, regions, 0.5, 1500, lesion, abnormal=abnormal)
+    found = by_key(rows)
     assert found == pytest.approx(expected, abs=1e-3)
 
 

@@ -90,6 +90,15 @@ def test_the_verdict_and_its_reasons_come_first(record):
     assert html.index("The voxels are coarse.") < html.index("Volumes, ml")
 
 
+def test_the_structures_that_an_abnormal_region_touches_are_named_and_struck_out(record):
+    volumes = {"Left-Thalamus": 7.11, "Right-Thalamus": 9.22, "Brain-Stem": 20.33}
+    record["Labels"] = {"structures": {"Volumes": volumes, "Touched": ["Right-Thalamus"]}}
+    html = render_scan_report(record, ball((4, 4, 4)))
+    assert "NA in the group's tables: Right-Thalamus." in html
+    assert '<td>7.11</td><td class="touched">9.22</td><td class="quiet"></td>' in html
+    assert '<td colspan="2" class="whole">20.33</td>' in html
+
+
 def test_a_failed_scan_says_why(record):
     kept = ("Stem", "Source", "Settings", "Versions", "Command")
     error = {"Message": f"{MARKUP} is empty.", "Stage": "read", "ExitCode": 65}

@@ -1,7 +1,7 @@
 """A label for each tissue of each voxel, and the image and the volumes that follow."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,6 +18,7 @@ class LabelVolume:
     gm_ml: float
     wm_ml: float
     csf_ml: float
+    abnormal_ml: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -55,3 +56,15 @@ def gather_labels(
     shown = np.select([largest == tissue for tissue in Tissue], list(labels))
     kind = np.int16 if indices[-1] <= np.iinfo(np.int16).max else np.int32
     return Labelling(unpack(shown.astype(kind), mask), volumes)
+
+
+def with_overlap(labelling: Labelling, abnormal: np.ndarray | None, voxel_ml: float) -> Labelling:
+    """Note how much of each label lies in the abnormal region, a 3D mask."""
+    if abnormal is None:
+        return labelling
+    counts = dict(zip(*np.unique(labelling.image[abnormal], return_counts=True), strict=True))
+    volumes = [
+        replace(row, abnormal_ml=round(float(counts.get(row.index, 0)) * voxel_ml, 4))
+        for row in labelling.volumes
+    ]
+    return replace(labelling, volumes=volumes)

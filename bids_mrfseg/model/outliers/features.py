@@ -35,11 +35,11 @@ class Features:
 
     @cached_property
     def plain_wm(self) -> np.ndarray:
-        return (self.wm > 0.6) & (self.whiteness > 0.7)
+        return (self.wm > 0.6) & (self.whiteness > 0.7) & ~self.abnormal
 
     @cached_property
     def plain_gm(self) -> np.ndarray:
-        return (self.gm > 0.6) & (np.abs(self.whiteness) < 0.3)
+        return (self.gm > 0.6) & (np.abs(self.whiteness) < 0.3) & ~self.abnormal
 
 
 @dataclass(frozen=True)

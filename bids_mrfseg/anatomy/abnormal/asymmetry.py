@@ -1,0 +1,90 @@
+"""Regions far darker or brighter than they should be: infarcts, cavities, cysts and bleeds.
+
+They are unlike the atlas and also unlike the other hemisphere, which age and atrophy are not.
+All is done on a coarse grid of the template, which is symmetric.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bids_mrfseg.compute.preparing import prepared
+from bids_mrfseg.images.filters import blurred, local_mean, smooth
+from bids_mrfseg.images.interpolation import regrid
+from bids_mrfseg.images.morphology import connected_to, dilate
+from bids_mrfseg.model.outliers.features import Features
+from bids_mrfseg.registration.atlas import Atlas, load_atlas
+from bids_mrfseg.registration.register import Registration
+from bids_mrfseg.registration.resampling import grid_to_scan, scan_on_grid
+from bids_mrfseg.registration.template import brain_grid, template_depth
+from bids_mrfseg.volume import Volume
+
+_SPACING = 3.0
+_VOXEL_ML = _SPACING**3 / 1000
+_BLUR_MM, _POOLING_MM = 1.2, 5.0
+_INSIDE_MM = 2.0
+# A deviation is in steps from one tissue to the next.
+_SUSPECT, _SUSPECT_ML = 0.3, 4.0  # after a warp that has done its best to hide the region
+_ABNORMAL, _LEAST_ML = 0.4, 10.0
+_BILATERAL = 0.4  # the share of its deviation that a region keeps though its mirror has it too
+_SPREAD_MM = 15.0  # how far a warp can draw a region together
+
+
+def on_tissue_scale(features: Features, known: np.ndarray) -> np.ndarray:
+    """CSF is 0, as is all outside the brain; GM is 1 and WM 2. NaN where it is not `known`."""
+    fluid = np.float32(features.fluid)
+    whiteness = smooth(
+        np.where(features.mask, features.whiteness, fluid), _BLUR_MM / features.spacing
+    )
+    scaled = (1 - whiteness / fluid).clip(0, 1) + whiteness.clip(0, 3)
+    return np.where(known, scaled, np.float32(np.nan))
+
+
+def suspect_region(tissues: Volume, registration: Registration, like: Volume) -> np.ndarray | None:
+    """What a second warp should not look at, on the grid of `like`; None in a normal brain."""
+    core = _large(_deviation(tissues, registration) > _SUSPECT, _SUSPECT_ML)
+    if not core.any():
+        return None
+    unwarped = replace(registration, field=0 * registration.field, inverse=0 * registration.field)
+    extent = (_deviation(tissues, unwarped) > _ABNORMAL) & ~_by_ventricles()
+    extent = connected_to(extent & dilate(core, _SPACING, _SPREAD_MM), core)
+    return _in_scan(core, registration, like) | _in_scan(extent, unwarped, like)
+
+
+def deviant_region(tissues: Volume, registration: Registration, like: Volume) -> np.ndarray | None:
+    """The region, by a warp that was kept from it; None if it proves too small."""
+    deviation = _deviation(tissues, registration)
+    region = connected_to(deviation > _SUSPECT, _large(deviation > _ABNORMAL, _LEAST_ML))
+    return _in_scan(region, registration, like) if region.any() else None
+
+
+def _deviation(tissues: Volume, registration: Registration) -> np.ndarray:
+    seen = scan_on_grid(tissues, registration, brain_grid(_SPACING), outside=np.nan)
+    inside = (template_depth(_SPACING) > _INSIDE_MM) & np.isfinite(seen)
+    excess = np.nan_to_num(seen) - _expected()
+    excess = local_mean(excess, inside, _POOLING_MM / _SPACING) * inside
+    size = np.abs(excess)
+    return (np.sign(excess) * (excess - excess[::-1])).clip(_BILATERAL * size, size)
+
+
+def _large(mask: np.ndarray, ml: float) -> np.ndarray:
+    return connected_to(mask, mask, more_than=ml / _VOXEL_ML)
+
+
+def _in_scan(mask: np.ndarray, registration: Registration, like: Volume) -> np.ndarray:
+    return grid_to_scan(Volume(mask, brain_grid(_SPACING).affine), registration, like) > 0.5
+
+
+def _coarse(array: np.ndarray) -> np.ndarray:
+    grid = brain_grid(_SPACING)
+    return regrid(blurred(Volume(array, Atlas.affine), 2.0), grid.affine, grid.shape)
+
+
+@prepared
+def _expected() -> np.ndarray:
+    return (_coarse(load_atlas().gm) + 2 * _coarse(load_atlas().wm)) / 255
+
+
+@prepared
+def _by_ventricles() -> np.ndarray:
+    return dilate(_coarse(load_atlas().structure("lateral_ventricle")) > 0.3, _SPACING, 6.0)

@@ -1,0 +1,98 @@
+"""The abnormal region of a brain, of whatever kind, and a registration that it does not drag."""
+
+from dataclasses import dataclass, replace
+from functools import reduce
+
+import numpy as np
+
+from bids_mrfseg.anatomy.abnormal.aligned import Frame, aligned_features
+from bids_mrfseg.anatomy.abnormal.asymmetry import deviant_region, on_tissue_scale, suspect_region
+from bids_mrfseg.anatomy.brain import Brain
+from bids_mrfseg.flags import Flag
+from bids_mrfseg.images.morphology import connected_to, dilate
+from bids_mrfseg.model.outliers.features import Contrast, Features, corrected_contrast
+from bids_mrfseg.model.outliers.masses import find_masses
+from bids_mrfseg.registration.register import register_brain
+from bids_mrfseg.volume import Volume
+
+_MARGIN_MM = 4.0
+_LEAST_ML = 5.0  # of a mass: what a given lesion mask leaves of one is no new finding
+
+
+@dataclass(frozen=True)
+class FirstLook:
+    """What the T1w alone shows. The features' `abnormal` is its masses."""
+
+    frame: Frame
+    features: Features
+
+    def contrast(self, channel: np.ndarray) -> Contrast | None:
+        """`channel` is on the scan's grid, and NaN where it has no data."""
+        values, known = map(self.frame.aligned, (np.nan_to_num(channel), np.isfinite(channel)))
+        return corrected_contrast(self.features, values / np.where(known > 0.5, known, np.nan))
+
+    def masses(self, flair: np.ndarray | None = None) -> np.ndarray | None:
+        """On the scan's grid; None if there are none."""
+        contrast = None if flair is None else self.contrast(flair)
+        found = find_masses(self.features, contrast) if contrast else self.features.abnormal
+        return self.frame.on_scan(found) if found.any() else None
+
+
+def first_look(brain: Brain, t1w: Volume, lesion: np.ndarray | None = None) -> FirstLook | None:
+    """None if the scan is too unlike a T1w of a brain to be searched."""
+    frame = Frame.of(t1w, brain.mask, brain.registration)
+    sound = brain.proper if lesion is None else brain.proper & ~lesion
+    features = aligned_features(frame, sound, brain.registration)
+    if features is None or not brain.registration.t1_weighted:
+        return None
+    return FirstLook(frame, replace(features, abnormal=find_masses(features)))
+
+
+def mark_abnormal(
+    brain: Brain,
+    look: FirstLook | None,
+    flair: np.ndarray | None = None,
+    lesion: np.ndarray | None = None,
+) -> Brain:
+    """Register again without what looks abnormal, if anything does, and see if it still does."""
+    if look is None:
+        return brain
+    frame, t1w, masses = look.frame, look.frame.t1w, look.masses(flair)
+    known = frame.in_view(np.ones_like(brain.mask) if lesion is None else ~lesion)
+    tissues = Volume(on_tissue_scale(look.features, known), frame.affine)
+    suspect = _union(masses, suspect_region(tissues, brain.registration, t1w))
+    if suspect is None:
+        return brain
+
+    hidden = _union(dilate(suspect, t1w.spacing, _MARGIN_MM), lesion)
+    registration = register_brain(t1w, brain.proper, brain.registration, hidden)
+    brain = replace(
+        brain, registration=registration, measures=brain.measures | registration.measures
+    )
+    deviant = deviant_region(tissues, registration, t1w)
+    if deviant is not None and masses is not None:
+        # Such a region is seen through a wide blur, so within a mass it adds only its dark parts.
+        is_dark = frame.on_scan(look.features.whiteness < look.features.fluid / 2)
+        deviant &= is_dark | ~connected_to(deviant, masses)
+    region = _union(masses, deviant)
+    if region is not None and lesion is not None:
+        region &= ~lesion
+    if region is None or (ml := np.count_nonzero(region) * t1w.voxel_ml) < _LEAST_ML:
+        return brain
+    return replace(brain, abnormal=region, flags=(*brain.flags, _flag(ml)))
+
+
+def _union(*masks: np.ndarray | None) -> np.ndarray | None:
+    present = [mask for mask in masks if mask is not None]
+    return reduce(np.logical_or, present) if present else None
+
+
+def _flag(ml: float) -> Flag:
+    message = (
+        f"A region of about {ml:.0f} ml is unlike the atlas and the other side, as a tumour, an "
+        "infarct or a cavity is. It is counted as the tissues that it looks like, so do not use "
+        "the volumes of the structures that it touches. To leave it out, correct its "
+        "desc-abnormal_mask, name that <stem>_label-L_mask.nii.gz, and run again with "
+        "--derivatives and --force."
+    )
+    return Flag("abnormal_tissue", message)
