@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from nibabel.affines import apply_affine
 
-from bids_mrfseg.dataset.atlas_checks import check_names, check_not_blended, space_in_name
+from bids_mrfseg.dataset.atlas_checks import check_names, check_not_blended, sign_of_other_space
 from bids_mrfseg.dataset.atlas_names import AtlasNames
 from bids_mrfseg.dataset.derivatives import STRUCTURES, TEMPLATE, make_writable
 from bids_mrfseg.dataset.scans import name_pairs
@@ -63,11 +63,11 @@ def _read_atlas(path: Path) -> UserAtlas:
     if not name or name.lower() in _TAKEN:
         raise _not_free(path, name)
     image, table = read_atlas_image(path), _table(path)
-    if "space" not in _pairs(path) and (space := space_in_name(_stem(path))):
+    if "space" not in _pairs(path) and (sign := sign_of_other_space(_stem(path), image.data.shape)):
         logger.warning(
-            "%s is in another space than ours, by the %s in its name, so its labels will lie a "
-            "millimetre or more out of place. %s",
-            *(path, space, _RESAMPLE),
+            "%s is in another space than ours, by %s, so its labels will lie a millimetre or more "
+            "out of place. %s",
+            *(path, sign, _RESAMPLE),
         )
     check_not_blended(path, image)
     names, colours = _read_names(table)
@@ -184,7 +184,11 @@ def _labels(path: Path, table: Path, image: Volume, labels: dict[int, str]) -> d
         )
     check_names(path, table, image, labels)
     if absent := [name for index, name in labels.items() if index and index not in present]:
-        logger.warning("%s names %s, which %s does not hold.", table, some_of(absent), path.name)
+        is_last = absent == [labels[max(labels)]]
+        hint = " If the table counts the background as 1, every name is one label late." * is_last
+        logger.warning(
+            "%s names %s, which %s does not hold.%s", table, some_of(absent), path.name, hint
+        )
     labels = {index: labels[index] for index in sorted(present)}
     names = list(labels.values())
     for name in names:

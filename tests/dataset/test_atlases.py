@@ -76,6 +76,9 @@ def test_colours_are_read_and_change_no_checksum(tmp_path, caplog):
         ("atlas-My_desc-MNI152NLin2009cAsym_dseg", True),
         ("lobes.mni305", True),
         ("Colin27_lobes", True),
+        ("lobes_MNI152_6thGen", True),
+        ("lobes_ICBM152_linear", True),
+        ("lobes_MNI_asymmetry", False),
         ("mni_icbm152_CerebrA_tal_nlin_sym_09c", False),
         ("lobes_MNI152NLin2009cSym", False),
         ("asymmetry_MNI_6mm", False),
@@ -84,6 +87,16 @@ def test_colours_are_read_and_change_no_checksum(tmp_path, caplog):
 def test_another_space_in_the_name_is_warned_of(stem, is_other, tmp_path, caplog):
     atlas(tmp_path, f"{stem}.nii", table=f"{stem}.tsv")
     assert ("in another space" in caplog.text) == is_other
+
+
+@pytest.mark.parametrize(("stem", "is_other"), [("cort-maxprob", True), ("cort_MNISym", False)])
+def test_the_grid_of_fsl_is_warned_of_unless_the_name_gives_our_space(
+    stem, is_other, tmp_path, caplog
+):
+    labels = np.zeros((91, 109, 91), np.int32)
+    labels[:4, :4, :4] = LABELS
+    atlas(tmp_path, f"{stem}.nii", labels, table=f"{stem}.tsv")
+    assert ("by its grid of 91 x 109 x 91" in caplog.text) == is_other
 
 
 def cerebra(
@@ -130,6 +143,16 @@ def test_one_pair_that_is_swapped_is_named(tmp_path, caplog):
 def test_names_that_are_one_late_are_refused(options, tmp_path):
     with pytest.raises(MrfsegError, match="one label late"):
         cerebra(tmp_path, **options)
+
+
+def test_names_out_of_step_on_the_right_sides_are_named(tmp_path, caplog):
+    cerebra(tmp_path, lambda labels: np.where(labels, (labels + 1) % labels.max() + 1, 0))
+    assert "far from the structures of those names" in caplog.text
+
+
+def test_a_background_that_has_voxels_is_named(tmp_path, caplog):
+    atlas(tmp_path, names=NAMES.replace("Left", "Background"))
+    assert "every name is one label late" in caplog.text
 
 
 def test_an_interpolated_atlas_is_refused(tmp_path):
