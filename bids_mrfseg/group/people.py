@@ -1,12 +1,15 @@
 """What the data set's own tables say of each scan, as columns of the group table."""
 
+import re
 from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from datetime import datetime
+from itertools import product
 from pathlib import Path
 from typing import Any
 
+from bids_mrfseg.errors import UsageError
 from bids_mrfseg.files.text import Row, read_json, some_of
 from bids_mrfseg.group.ages import as_number, is_possible, read_age
 from bids_mrfseg.group.columns import Dictionary
@@ -16,7 +19,7 @@ from bids_mrfseg.group.visits import Tables
 
 # BIDS lets each be written in full or by its first letter, in any case.
 _SEXES, _HANDS = ("female", "male", "other"), ("left", "right", "ambidextrous")
-_WORDS = {"sex": _SEXES, "gender": _SEXES, "handedness": _HANDS}
+_WORDS = {"sex|gender": _SEXES, "hand": _HANDS}  # by what a column's name holds
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,8 @@ def read_people(
     of those lists, is looked for in phenotype/.
     """
     tables, names = Tables(bids_dir, scans), _Names(taken)
+    if doubt := next(filter(None, (tables.twins.get(name.lower()) for name in wanted)), None):
+        raise UsageError(f"{doubt}, whose values differ, and the formula names one. Rename one.")
     participants = tables.participants
     for column in participants.columns if participants else ():
         names.of(column)
@@ -90,8 +95,9 @@ def read_people(
     }
     people = People(dictionary, rows, places, warnings, tables.faults)
     _read_ages(people, names.chosen.get("age", ""), scans)
-    for column, words in _WORDS.items():
-        _spell_alike(rows, names.chosen.get(column, ""), words)
+    for column, (pattern, words) in product(dictionary, _WORDS.items()):
+        if re.search(pattern, column.lower()):
+            _spell_alike(rows, column, words)
     if odd := sorted({t for row in rows if (t := _find(row, "acq_time")) and not _read_time(t)}):
         warnings.append(
             f"These acq_time cannot put visits in order: {some_of(odd)}. Write them as 2021-03-31."

@@ -6,7 +6,7 @@ from typing import Any
 
 from bids_mrfseg.dataset.participants import PHENOTYPE, Facts
 from bids_mrfseg.errors import UsageError
-from bids_mrfseg.files.text import read_json
+from bids_mrfseg.files.text import read_json, some_of
 from bids_mrfseg.group.rows import ExpectedScan
 from bids_mrfseg.group.stats.formula import find_column
 from bids_mrfseg.group.visits import Tables
@@ -26,6 +26,7 @@ def read_phenotype(
     if not wanted:
         return
     found: dict[str, dict[str, PhenotypeColumn]] = {name: {} for name in wanted}
+    unmatched = {}
     for path in sorted((tables.root / PHENOTYPE).glob("[!.]*.tsv")):
         if not (table := tables.read(Facts, path)):
             continue
@@ -35,7 +36,10 @@ def read_phenotype(
             if name := find_column(asked, columns):
                 column, described = columns[name], tables.read(read_json, path.with_suffix(".json"))
                 entry = (described or {}).get(find_column(column, described or {}) or "")
-                cells = [tables.row_in(table, scan).get(column) for scan in scans]
+                rows = [tables.row_in(table, scan) for scan in scans]
+                if not any(rows):
+                    unmatched[asked] = _why_unmatched(table, scans)
+                cells = [row.get(column) for row in rows]
                 found[asked][f"{path.stem}.{column}"] = PhenotypeColumn(name, entry, cells)
     for asked, sources in found.items():
         if len(sources) > 1:
@@ -43,4 +47,21 @@ def read_phenotype(
                 f"Several tables of {PHENOTYPE}/ have a column {asked}. "
                 f"Write {' or '.join(f'`{name}`' for name in sources)}."
             )
+        if asked in unmatched:
+            raise UsageError(unmatched[asked])
         yield from sources.values()
+
+
+def _why_unmatched(table: Facts, scans: Sequence[ExpectedScan]) -> str:
+    labels = [label for scan in scans if (label := table.label_of(scan.entities["subject"]))]
+    stems = some_of([scan.stem for scan in scans])
+    if not labels:
+        return (
+            f"{table.path} has no row for {stems}: its people are {some_of(list(table.rows))}. "
+            "Write each participant_id as the folder's name has it."
+        )
+    visits = sorted({visit for label in labels for visit in table.rows[label]})
+    return (
+        f"{table.path} has the sessions {some_of(visits)}, and none is that of {stems}. Name them "
+        "as the scans' are named, or keep one row for each person and no session."
+    )

@@ -25,6 +25,7 @@ class Tables:
         self.warnings: list[str] = []
         self.faults: list[str] = []  # of the files that could not be read
         self.baseline_aged: set[str] = set()  # people whose visits all have one age
+        self.twins: dict[str, str] = {}  # where a name stands for two columns, by its lower case
         self._used: set[tuple[Path, str, str]] = set()
         self._sessions: dict[str, set[str]] = defaultdict(set)
         for scan in scans:
@@ -40,12 +41,7 @@ class Tables:
             self._own[subject] = self.read(partial(Facts, subject=subject), path)
         self._tables = [table for table in (*self._shared, *self._own.values()) if table]
         for table in self._tables:
-            folded = [name.lower() for name in table.columns]
-            if twins := [name for name in table.columns if folded.count(name.lower()) > 1]:
-                self.warnings.append(
-                    f"{table.path.name} has the columns {' and '.join(twins)}, which are read as "
-                    "one: the later wins. Rename one."
-                )
+            self._note_twins(table)
         self._in_scans_tables = {scan.stem: self._from_scans_table(scan) for scan in scans}
         by_visit = [table.columns for table in self._tables if any(map(any, table.rows.values()))]
         by_visit += map(list, self._in_scans_tables.values())
@@ -102,6 +98,17 @@ class Tables:
         ]
         if unused:
             self.warnings.append(f"No scan matches {len(unused):,} rows: {some_of(unused)}.")
+
+    def _note_twins(self, table: Facts) -> None:
+        """Columns whose names differ in letter case alone, and whose cells disagree."""
+        rows = [row for visits in table.rows.values() for row in visits.values()]
+        by_fold = defaultdict(list)
+        for name in table.columns:
+            by_fold[name.lower()].append(name)
+        for folded, names in by_fold.items():
+            if names[1:] and any(len({row[name] for name in names} - {None}) > 1 for row in rows):
+                self.twins[folded] = found = f"{table.path} has the columns {' and '.join(names)}"
+                self.warnings.append(f"{found}, which are read as one: the later wins. Rename one.")
 
     def _has_scan(self, subject: str, session: str) -> bool:
         folder = self.root / f"sub-{subject}" / (f"ses-{session}" if session else "")

@@ -3,8 +3,9 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -69,11 +70,17 @@ def read_factor(
         ]
         return Factor([column], numbers, None, doubts)
     if not is_category and any(x is not None for x in numbers):
+        figures = [str(cell) for cell in cells if number(cell) is not None]
+        if 2 * len(figures) < len(cells):
+            raise UsageError(
+                f"{name} is partly text and partly numbers ({some_of(sorted(set(figures)))}). "
+                f"Write those cells as words or as n/a; or, if all are categories, write C({name})."
+            )
         raise UsageError(
             f"{name} is partly numbers and partly text ({some_of(text)}). Write those cells as "
             f"numbers or as n/a; or, if all are categories, write C({name})."
         )
-    return _categories(name, cells, formula, names if is_coded else {}, is_tested)
+    return _categories(name, cells, formula, levels if is_coded else {}, is_tested)
 
 
 def number(cell: Any) -> float | None:
@@ -89,12 +96,16 @@ def _key(cell: Any) -> float | str:
     return str(cell) if (value := number(cell)) is None else value
 
 
+def _description(level: Any) -> str:
+    text = level.get("Description") if isinstance(level, dict) else level
+    return " ".join(text.split()) if isinstance(text, str) else ""
+
+
 def _level_names(levels: Mapping[str, Any]) -> dict[float | str, str]:
     """A number goes by its level's name. A word is a name already."""
     names = {}
     for code, entry in levels.items():
-        text = entry.get("Description") if isinstance(entry, dict) else entry
-        text = " ".join(text.split()) if isinstance(text, str) else ""
+        text = _description(entry)
         is_name = number(code) is not None and 0 < len(text) <= _LONGEST_NAME
         names[_key(code.strip())] = text if is_name else code.strip()
     counts = Counter(text.lower() for text in names.values())
@@ -108,10 +119,11 @@ def _categories(
     name: str,
     cells: Sequence[Any],
     formula: Formula,
-    names: Mapping[float | str, str],
+    levels: Mapping[str, Any],
     is_tested: bool,
 ) -> Factor:
-    keys = [_key(cell) for cell in cells]
+    keys, names = [_key(cell) for cell in cells], _level_names(levels)
+    meanings = {_key(code.strip()): _description(entry) for code, entry in levels.items()}
     codes = dict(zip(keys, map(str, cells), strict=True))
     order = sorted(codes, key=lambda key: (number(key) or 0, codes[key].lower()))
     # Scripts rely on the names that a bare C() has always given.
@@ -129,30 +141,57 @@ def _categories(
                 + f" For a line through its numbers, write I({name})."
                 * isinstance(key, float)
             )
-    first = _reference(name, formula.references.get(name), label)
+    first = _reference(name, formula.references.get(name), label, meanings)
     labels = np.array([label[key] for key in keys])
     columns = [
         Column(f"{name}[{other}]", f"{other} minus {first}", 1.0 * (labels == other))
         for other in label.values()
         if other != first
     ]
-    doubts = [
-        f"{name} has a category {codes[key]!r}, which "
-        + (
-            "its Levels do not list"
-            if names and key not in names
-            else "may mean that none is known"
-        )
-        + ". It counts as a group of its own. If it is a missing value, write n/a."
-        for key in order
-        if (names and key not in names) or _UNKNOWN.fullmatch(names.get(key, codes[key]))
-    ]
+    doubts = [*_doubts_of_categories(name, codes, meanings), *_doubts_of_spelling(name, codes)]
     return Factor(columns, labels.tolist(), first, doubts)
 
 
-def _reference(name: str, asked: str | None, labels: Mapping[float | str, str]) -> str:
-    for key, label in labels.items():
-        if asked is None or asked.lower() == label.lower() or _key(asked) == key:
+def _doubts_of_categories(
+    name: str, codes: Mapping[float | str, str], meanings: Mapping[float | str, str]
+) -> Iterator[str]:
+    # A category may be written out, as male is for M, unless its code is in use too.
+    written_out = {text.lower() for key, text in meanings.items() if key not in codes}
+    for key, code in codes.items():
+        if meanings and key not in meanings and code.lower() not in written_out:
+            doubt = "its Levels do not list"
+        elif _UNKNOWN.fullmatch(meanings.get(key, "")) or _UNKNOWN.fullmatch(code):
+            doubt = "may mean that none is known"
+        else:
+            continue
+        yield (
+            f"{name} has a category {code!r}, which {doubt}. It counts as a group of its own. If "
+            "it is a missing value, write n/a."
+        )
+
+
+def _doubts_of_spelling(name: str, codes: Mapping[float | str, str]) -> Iterator[str]:
+    """A word beside its initial or its singular."""
+    words = {code.lower(): code for code in codes.values() if code.isalpha()}
+    for word, code in words.items():
+        for short in sorted({word[0], word.removesuffix("s")} & words.keys() - {word}):
+            yield (
+                f"{name} has both {words[short]} and {code}, which count as two groups. If they "
+                "are one, spell them alike."
+            )
+
+
+def _reference(
+    name: str,
+    asked: str | None,
+    labels: Mapping[float | str, str],
+    meanings: Mapping[float | str, str],
+) -> str:
+    """It is asked for by its name, its code or, failing those, what its Levels call it."""
+    if asked is None:
+        return next(iter(labels.values()))
+    for names, (key, label) in product((labels, meanings), labels.items()):
+        if asked.lower() == names.get(key, "").lower() or _key(asked) == key:
             return label
     raise UsageError(
         f"{name} is {asked} in no scan that can be used, so that cannot be its reference. "

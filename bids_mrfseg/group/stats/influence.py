@@ -30,7 +30,10 @@ def odd_values(
     for suspects in (is_code, is_code | (values == 0)):
         rest = values[~suspects]
         if 2 * rest.size > values.size and (span := np.ptp(rest)):
-            is_apart = (values < rest.min() - span) | (values > rest.max() + span)
+            # The commonest codes, 0 and 99, lie nearer: beyond twice any gap between the others.
+            near = min(span, 2 * np.diff(np.sort(rest)).max())
+            reach = np.where(np.isin(values, (0, 99)), near, span)
+            is_apart = (values < rest.min() - reach) | (values > rest.max() + reach)
             is_apart |= (values < 0) & (rest.min() >= 0)
             # Many zeros are a dose or a duration, and no code.
             is_odd |= is_apart & (is_code | (4 * np.sum(values == 0) < values.size))

@@ -153,7 +153,7 @@ def _odd_values(
     for name, cells in design.cells.items():
         if isinstance(cells[0], str):
             continue
-        is_age = name.lower() == "age"
+        is_age = name.lower().rpartition(".")[2] == "age"  # or phenotype/'s, as in demo.age
         units = str(dictionary[spelt[name]].get("Units", "years"))
         impossible = [is_age and not is_possible(cell, units) for cell in cells]
         if warning := odd_values(name, cells, stems, impossible):

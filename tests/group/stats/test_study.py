@@ -107,6 +107,10 @@ def test_a_code_for_a_missing_age_is_named_with_what_it_does(code, ask, caplog):
         ([*range(60, 90), 0], "0 in 30"),
         ([*range(1300, 1700, 20), 1.5e6], "1500000 in 20"),
         ([0, 1] * 9 + [99], "99 in 18"),
+        ([*range(20, 80, 3), 0], "0 in 20"),
+        ([*range(20, 80, 3), 99], "99 in 20"),
+        ([*range(20, 75, 3), 88], None),
+        ([0, *[1, 2, 3] * 5], None),
         (range(80, 120), None),
         (range(-9, 9), None),
         ([0] * 20 + [20, 25, 30] * 5, None),
@@ -136,6 +140,41 @@ def test_spellings_of_one_sex_and_coded_levels_give_the_plain_result(ask, tmp_pa
     codes = np.resize(["1", "2", "01", "2.0"], 30)
     found = ask("diagnosis + sex", "diagnosis", lambda t: t.assign(sex=spelt, diagnosis=codes))[0]
     pd.testing.assert_frame_equal(found, expected)
+
+
+def test_spellings_of_sex_are_one_under_any_such_name_and_its_levels(ask, tmp_path, caplog):
+    expected = ask("C(sex, ref=M)", "sex")[0]
+    levels = {"sex_at_birth": {"Levels": {"F": "female", "M": "male"}}}
+    (tmp_path / "participants.json").write_text(json.dumps(levels))
+    spelt = np.resize(["female", "female", "M", "M", "F", "female", "male", "M"], 30)
+    formula = "C(sex_at_birth, ref=male)"
+    found = ask(formula, "sex_at_birth", lambda table: table.assign(sex_at_birth=spelt))[0]
+    assert found.estimate.equals(expected.estimate)
+    assert "Levels" not in caplog.text
+
+
+@pytest.mark.parametrize("cell", ["C", "controls"])
+def test_a_second_spelling_of_a_category_is_named(cell, ask):
+    page = ask("age + diagnosis", "age", with_cell("diagnosis", cell))[1]
+    assert "which count as two groups" in page
+
+
+def test_a_name_that_could_be_either_of_two_columns_is_refused(ask):
+    ask("age", "age", lambda table: table.assign(Age=table.age))
+    ask("sex", "sex", lambda table: table.assign(Age=1))
+    with pytest.raises(UsageError, match="age and Age, whose values differ"):
+        ask("age", "age", lambda table: table.assign(Age=1))
+
+
+@pytest.mark.parametrize(
+    ("rows", "words"),
+    [("1\t\t3\n", "its people are 1"), ("0001\ta\t3\n0001\tb\t4\n", "has the sessions a, b")],
+)
+def test_a_phenotype_table_that_fits_no_scan_says_why(rows, words, ask, tmp_path):
+    (tmp_path / "phenotype").mkdir()
+    (tmp_path / "phenotype/moca.tsv").write_text(f"participant_id\tsession\ttotal\n{rows}")
+    with pytest.raises(UsageError, match=words):
+        ask("total", "total")
 
 
 def test_a_table_that_cannot_be_used_says_why(ask):
