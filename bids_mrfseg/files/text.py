@@ -129,8 +129,14 @@ def read_table(path: Path | str, key: str | None = None, alias: str | None = Non
         values = [None if cell.lower() in _MISSING else cell for cell in cells]
         values += [None] * (len(header) - len(values))
         rows.append({name: value for name, value in zip(header, values, strict=False) if name})
-    for name in filter(None, header):
-        _use_decimal_points(rows, name)
+    columns = list(filter(None, header))
+    grouped = [name for name in columns if _may_have_thousands_points(rows, name)]
+    if [name for name in columns if _use_decimal_points(rows, name)] and grouped:
+        logger.warning(
+            "%s has decimal commas, and numbers such as 1.234 in %s. Those points were read as "
+            "decimal points. If they part the thousands, remove them.",
+            *(path, some_of(grouped)),
+        )
     return rows
 
 
@@ -158,15 +164,23 @@ def _find_header(
     raise BadDataError(f"{path} has {wanted}. Name the columns on its first line, parted by tabs.")
 
 
-def _use_decimal_points(rows: list[Row], name: str) -> None:
+def _may_have_thousands_points(rows: list[Row], name: str) -> bool:
+    cells = [cell for row in rows if (cell := row[name]) and "." in cell]
+    return bool(cells) and all(_MAYBE_THOUSANDS.fullmatch(c.replace(".", ",")) for c in cells)
+
+
+def _use_decimal_points(rows: list[Row], name: str) -> bool:
+    """Returns whether the column had decimal commas."""
     cells = [cell for row in rows if (cell := row[name])]
     if not all(map(_DECIMAL_COMMA.fullmatch, cells)):
-        return
+        return False
     # 1,234 could be either of two numbers, so a column with only such commas stays text.
-    if any("," in cell and not _MAYBE_THOUSANDS.fullmatch(cell) for cell in cells):
-        for row in rows:
-            if cell := row[name]:
-                row[name] = cell.replace(",", ".")
+    if all("," not in cell or _MAYBE_THOUSANDS.fullmatch(cell) for cell in cells):
+        return False
+    for row in rows:
+        if cell := row[name]:
+            row[name] = cell.replace(",", ".")
+    return True
 
 
 def write_text(path: Path, text: str) -> None:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from bids_mrfseg.errors import UsageError
+from bids_mrfseg.files.text import some_of
 from bids_mrfseg.group.stats.contrast import Contrast
 from bids_mrfseg.group.stats.factors import FEWEST_IN_A_GROUP, Column, Factor, number, read_factor
 from bids_mrfseg.group.stats.formula import Formula, Term, written
@@ -26,9 +27,7 @@ class Design:
     groups: np.ndarray  # (scans,) numbers the combinations of the tested term's categories
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)  # on how to read the estimates
-    cells: dict[str, list[Any]] = field(
-        default_factory=dict
-    )  # each scan's, by the formula's column
+    cells: dict[str, list[Any]] = field(default_factory=dict)  # by the formula's column
 
     def contrast(self, column: int, kept: np.ndarray | None = None) -> Contrast | None:
         """Its test in the scans that the mask `kept` holds; None if those cannot bear one."""
@@ -78,7 +77,7 @@ def build_design(
             if term == test:
                 tested[len(columns)] = meaning
             columns.append(Column(name, meaning, values))
-    _check_count(len(rows), len(columns))
+    _check_count(len(rows), len(columns), _many_categories(factors))
     names, matrix = [c.name for c in columns], np.stack([c.values for c in columns], axis=1)
     _check_rank(names, matrix)
     warnings = [warning for factor in factors.values() for warning in factor.warnings]
@@ -144,11 +143,20 @@ def _groups(tested: Sequence[Factor]) -> np.ndarray:
     return np.unique(groups, return_inverse=True)[1]
 
 
-def _check_count(scans: int, columns: int) -> None:
+def _many_categories(factors: Mapping[str, Factor]) -> str:
+    """Numbers with units, or with commas between the thousands, are a category each."""
+    return "".join(
+        f" {name} was taken as {len(distinct)} categories: {some_of(sorted(distinct))}."
+        for name, factor in factors.items()
+        if factor.reference and 2 * len(distinct := set(factor.cells)) > len(factor.cells)
+    )
+
+
+def _check_count(scans: int, columns: int, cause: str = "") -> None:
     if scans < columns + LEAST_FREEDOM:
         raise UsageError(
             f"Too few scans: {scans} can be used, and this formula needs {columns + LEAST_FREEDOM} "
-            "or more. Add scans, or drop terms."
+            f"or more.{cause} Add scans, or drop terms."
         )
 
 

@@ -18,6 +18,7 @@ FEWEST_IN_A_GROUP = 3
 _MOST_CODES = 8
 _LONGEST_NAME = 40  # of a level; a longer text is a description
 _NAMES_CODES = re.compile(r"(?i)site|scanner|cent(er|re)|cohort|group|diagnos|^dx|batch|race|ethn")
+_BEGINS_AS_NUMBER = re.compile(r"[-+<>]?\d")
 _UNKNOWN = re.compile(r"(?i)unknown|missing|null|n\.a\.?|not (known|available)|[-.?]+|-?999+|-99?")
 
 
@@ -71,7 +72,7 @@ def read_factor(
         return Factor([column], numbers, None, doubts)
     if not is_category and any(x is not None for x in numbers):
         figures = [str(cell) for cell in cells if number(cell) is not None]
-        if 2 * len(figures) < len(cells):
+        if 2 * len(figures) < len(cells) and not any(map(_BEGINS_AS_NUMBER.match, text)):
             raise UsageError(
                 f"{name} is partly text and partly numbers ({some_of(sorted(set(figures)))}). "
                 f"Write those cells as words or as n/a; or, if all are categories, write C({name})."
@@ -80,7 +81,14 @@ def read_factor(
             f"{name} is partly numbers and partly text ({some_of(text)}). Write those cells as "
             f"numbers or as n/a; or, if all are categories, write C({name})."
         )
-    return _categories(name, cells, formula, levels if is_coded else {}, is_tested)
+    is_amount = not is_category and all(map(_BEGINS_AS_NUMBER.match, text))
+    factor = _categories(name, cells, formula, levels if is_coded else {}, is_tested)
+    if is_amount and len(text) > _MOST_CODES:
+        factor.warnings.append(
+            f"{name} holds text ({some_of(text)}), so each of its values is a category. If they "
+            f"are amounts, write them as plain numbers; if not, C({name}) says so."
+        )
+    return factor
 
 
 def number(cell: Any) -> float | None:

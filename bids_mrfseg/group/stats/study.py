@@ -17,6 +17,7 @@ from bids_mrfseg.dataset.derivatives import (
     ignore_in_bids,
     make_writable,
 )
+from bids_mrfseg.errors import UsageError
 from bids_mrfseg.files.text import some_of, write_table, write_text
 from bids_mrfseg.group.ages import is_possible
 from bids_mrfseg.group.columns import VOLUME_COLUMNS, Dictionary
@@ -62,7 +63,13 @@ def run_study(question: Question, output_dir: Path, group: Gathered) -> Path:
     chosen = [group.rows[index] for index in sample.included]
     stems = [row.scan.stem for row in chosen]
     cells = [{name: group.table[i][own] for name, own in spelt.items()} for i in sample.included]
-    design = build_design(question.formula, question.test, cells, _levels(group.dictionary, spelt))
+    levels = _levels(group.dictionary, spelt)
+    try:
+        design = build_design(question.formula, question.test, cells, levels)
+    except UsageError:
+        if reasons := [f"{stem} ({reason})" for stem, reason in sample.left_out.items()]:
+            logger.warning("Left out of the model: %s.", some_of(reasons))  # which may be the cause
+        raise
     families = _families(group, sample.included, spelt.values())
     effects = [e for name, own in families.items() for e in fit_family(name, own.values, design)]
     warnings = [

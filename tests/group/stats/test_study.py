@@ -177,6 +177,26 @@ def test_a_phenotype_table_that_fits_no_scan_says_why(rows, words, ask, tmp_path
         ask("total", "total")
 
 
+def test_numbers_that_were_read_as_text_are_named(ask):
+    with pytest.raises(UsageError, match="income was taken as 30 categories: 1,100, "):
+        ask("age + income", "age", lambda t: t.assign(income=[f"1,{n}" for n in range(100, 130)]))
+    page = ask("age + dose", "age", lambda t: t.assign(dose=[f"{n // 3} mg" for n in range(30)]))[1]
+    assert "each of its values is a category" in page
+
+
+def test_points_that_may_part_thousands_are_named(ask, caplog):
+    ask("age", "age", lambda table: table.assign(income="1.234"))
+    assert "thousands" not in caplog.text
+    ask("age", "age", lambda t: t.assign(income="1.234", age=t.age.str.replace(".", ",")))
+    assert "such as 1.234 in income" in caplog.text
+
+
+def test_a_refusal_says_who_was_left_out(ask, caplog):
+    with pytest.raises(UsageError, match="Too few scans: 2 can"):
+        ask("age", "age", lambda table: table.assign(age=table.age[:2]))
+    assert "sub-0002 (no value for age)" in caplog.text
+
+
 def test_a_table_that_cannot_be_used_says_why(ask):
     with pytest.raises(UsageError, match="two different rows for sub-0004"):
         ask("age", "age", with_cell("participant_id", "sub-0004"))
