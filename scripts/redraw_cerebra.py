@@ -25,7 +25,7 @@ POSTERIOR_COMMISSURE_Y = -25
 HYPOTHALAMIC_SULCUS_Z = -4
 # The tela choroidea, from the habenular commissure along the stria medullaris to Monro's foramen.
 THIRD_ROOF_Y, THIRD_ROOF_Z = (-26, -20, -12, -6, 0), (2, 7, 9, 7, 4)
-ACCUMBENS_LINE_X, ACCUMBENS_LINE_Z = (4, 14), (-2, -5)
+ACCUMBENS_LINE_X, ACCUMBENS_LINE_Z = (4, 14), (-3, -6)
 CAUDATE_TAIL_Y = -20
 OPTIC_TRACT_Z, SEMIANNULAR_SULCUS_Z = -13, -22
 UNCUS_FRONT_Y, UNCUS_BACK_Y = -2, -15
@@ -144,9 +144,19 @@ def capsules(drawing: Drawing) -> None:
     drawing.give(drawing.of(None) & bright & beside, names.CEREBRAL_WM)
 
 
+def wall_of_caudate(drawing: Drawing) -> None:
+    """The warp cannot close the ventricle to a slit, so there the caudate lies in the template's.
+
+    It is given the millimetre next to its body. Any CSF in that stays the ventricle's.
+    """
+    body = ndimage.binary_erosion(drawing.of(names.CAUDATE), iterations=2)
+    beside = ndimage.distance_transform_edt(~body) <= 3
+    drawing.give(drawing.of(names.LATERAL_VENTRICLE) & beside, names.CAUDATE)
+
+
 STEPS = (
     *(middle_peduncles, top_of_brainstem, third_ventricle, floor_of_thalamus),
-    *(caudate, pallidum, amygdala, subiculum, capsules),
+    *(caudate, pallidum, amygdala, subiculum, capsules, wall_of_caudate),
 )
 
 
