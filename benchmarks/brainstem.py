@@ -21,7 +21,7 @@ from benchmarks.running.whole_runs import side_by_side
 from benchmarks.scoring.scans import Case, find_cases
 from benchmarks.simulated.brainstem import pitched, shrunken_pons
 from benchmarks.simulated.protocols import PROTOCOLS
-from bids_mrfseg.anatomy.brainstem.parts import NAMES, Brainstem, find_brainstem
+from bids_mrfseg.anatomy.brainstem.parts import NAMES, Brainstem
 from bids_mrfseg.images import read_scan
 from bids_mrfseg.model.spec import Model
 from bids_mrfseg.pipeline import stages
@@ -56,7 +56,7 @@ def _find(t1w: Volume, mask: np.ndarray | None = None) -> Found:
         brain = stages.mask_brain(inputs, stages.register_atlas(settings, inputs))
         regions = stages.mask_cerebellum(inputs, brain)
         tissues = stages.segment_tissues(settings, inputs, brain, regions)
-        found = find_brainstem(inputs.t1w, brain.registration, tissues.mask, tissues.fit.fractions)
+        found = stages.divide_brainstem(inputs, brain, tissues)
     return Found(found, tissues.mask)
 
 

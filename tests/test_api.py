@@ -22,6 +22,7 @@ def test_three_threads_and_the_sidecar_give_the_voxels_that_one_thread_gave(whol
         "label-GM_probseg": result.probseg["GM"],
         "label-CSF_probseg": result.probseg["CSF"],
         "desc-structures_dseg": result.structures,
+        "seg-brainstem_desc-parts_dseg": result.brainstem_parts,
         "label-L_desc-found_mask": result.wm_lesion_mask,
         "label-CBM_mask": result.cerebellum_mask,
         "desc-biasfield_T1w": result.bias_field,
@@ -30,8 +31,9 @@ def test_three_threads_and_the_sidecar_give_the_voxels_that_one_thread_gave(whol
     row = record(whole_run.out, whole_run.stem)["Volumes"][0]
     assert result.volumes[row["region"], row["tissue"]] == pytest.approx(row["volume_ml"], abs=1e-3)
     assert (result.flags, result.verdict, result.model) == ({}, "pass", bids_mrfseg.Model())
-    stored = record(whole_run.out, whole_run.stem)["Labels"]["structures"]["Volumes"]
-    assert result.structure_volumes == stored
+    stored = record(whole_run.out, whole_run.stem)["Labels"]
+    assert result.structure_volumes == stored["structures"]["Volumes"]
+    assert result.brainstem_volumes == stored["brainstem_parts"]["Volumes"]
 
 
 def test_the_interface_and_the_command_agree(adult, start, tmp_path, monkeypatch):
@@ -46,6 +48,8 @@ def test_the_interface_and_the_command_agree(adult, start, tmp_path, monkeypatch
         outputs = interface.run().outputs
     assert "thick_slices" in outputs.flags
     assert (outputs.verdict, voxels(outputs.structures).max()) == ("review", 2035)
+    assert outputs.brainstem_volumes["Pons"] is None  # the slices are too thick
+    assert not voxels(outputs.brainstem_parts).any()
     assert command.wait() == 0
     np.testing.assert_array_equal(voxels(outputs.brain_mask), voxels(mask))
     written = tmp_path / "out/my scan.v2_label-WM_probseg.nii.gz"

@@ -18,6 +18,8 @@ from bids_mrfseg.tissue import Tissue
 NAME = "bids-mrfseg"
 TEMPLATE = "MNI152NLin2009cSym"
 STRUCTURES = "structures"  # the name of our own labels, among those of the users' atlases
+BRAINSTEM = "brainstem_parts"  # and of those, which no atlas can have for its underscore
+OWN_LABELS = (STRUCTURES, BRAINSTEM)
 STATS = "stats"
 COLOUR_TABLES = "luts"
 EDITS = "sourcedata/edits"
@@ -49,6 +51,11 @@ _NOT_IN_BIDS = (
     *("*.html", "figures", "logs", "group_*", "*_xfm.*", "*_morph.*"),
     *(STATS, COLOUR_TABLES),
 )
+
+
+def label_entities(name: str) -> str:
+    """What follows `<stem>_` in the names of a labelling's files, less the suffix."""
+    return "seg-brainstem_desc-parts" if name == BRAINSTEM else f"desc-{name}"
 
 
 class LabelFiles(NamedTuple):
@@ -107,7 +114,7 @@ class ScanOutputs:
 
     def labels(self, name: str) -> "LabelFiles":
         tails = ("dseg.nii.gz", "dseg.json", "dseg.tsv", "morph.tsv", "morph.json")
-        return LabelFiles(*(self.path(f"desc-{name}_{tail}") for tail in tails))
+        return LabelFiles(*(self.path(f"{label_entities(name)}_{tail}") for tail in tails))
 
     def relative(self, path: Path) -> str:
         return path.relative_to(self.root).as_posix()
@@ -118,7 +125,7 @@ class ScanOutputs:
             *(self.record, self.report, *map(self.image, _IMAGES), *map(self.sidecar, _IMAGES)),
             *(self.to_template, self.from_template, self.morph, self.sidecar("morph")),
             self.thumbnail,
-            *(path for name in (STRUCTURES, *self.atlases) for path in self.labels(name)),
+            *(path for name in (*OWN_LABELS, *self.atlases) for path in self.labels(name)),
         ]
 
     def clear(self) -> None:

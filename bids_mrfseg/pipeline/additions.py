@@ -82,6 +82,6 @@ def _label(job: Job, atlases: Sequence[UserAtlas], stored: _Stored) -> dict[str,
             cerebellum,
         )
         labelling = with_overlap(labelling, abnormal, stored.scan.volume.voxel_ml)
-        write_labels(job, atlas.name, labelling, stored.scan)
+        write_labels(job, atlas.name, labelling, stored.scan, atlas.colours)
         entries[atlas.name] = {"Checksum": atlas.checksum} | label_entry(labelling)
     return entries

@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 from bids_mrfseg.compute.compiling import need_kernels
 from bids_mrfseg.dataset import derivatives as names
 from bids_mrfseg.errors import UsageError
+from bids_mrfseg.files.text import plain
 from bids_mrfseg.images import Source, image_like
 from bids_mrfseg.measures.verdict import judge
 from bids_mrfseg.model.spec import Model
@@ -39,6 +40,9 @@ class Segmentation:
     wm_lesion_mask : 0 or 1; None if the model does not look for WM lesions.
     structures : structures and cortical parcels, by FreeSurfer's numbers.
     structure_volumes : their millilitres, as in ``structure_volumes["Left-Hippocampus"]``.
+    brainstem_parts : the midbrain, pons, medulla and peduncles.
+    brainstem_volumes : their millilitres, as in ``brainstem_volumes["Pons"]``; None for a part
+        that is cut off or whose landmarks were not found.
     """
 
     dseg: Nifti1Image
@@ -54,6 +58,8 @@ class Segmentation:
     wm_lesion_mask: Nifti1Image | None = None
     structures: Nifti1Image | None = None
     structure_volumes: dict[str, float] = field(default_factory=dict)
+    brainstem_parts: Nifti1Image | None = None
+    brainstem_volumes: dict[str, float | None] = field(default_factory=dict)
 
     @property
     def verdict(self) -> str:
@@ -96,7 +102,8 @@ def segment(
         brain = stages.mask_brain(inputs, stages.register_atlas(settings, inputs))
         regions = stages.mask_cerebellum(inputs, brain)
         tissues = stages.segment_tissues(settings, inputs, brain, regions)
-        structures = stages.name_structures(inputs, regions, tissues)
+        brainstem = stages.divide_brainstem(inputs, brain, tissues)
+        structures = stages.name_structures(inputs, regions, tissues, brainstem)
         measures = stages.measure(inputs, brain, regions, tissues)
     for flag in measures.flags:
         warnings.warn(f"{inputs.scan.name}: {flag.message} ({flag.name})", stacklevel=2)
@@ -119,6 +126,8 @@ def segment(
         wm_lesion_mask=made(names.WM_LESIONS) if names.WM_LESIONS in maps else None,
         structures=image_like(structures.image, inputs.scan),
         structure_volumes=label_volumes(structures),
+        brainstem_parts=image_like(brainstem.labelling.image, inputs.scan),
+        brainstem_volumes=plain(label_volumes(brainstem.labelling)),
     )
 
 

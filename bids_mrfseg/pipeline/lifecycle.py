@@ -14,7 +14,7 @@ from importlib import metadata
 
 from bids_mrfseg._version import __version__
 from bids_mrfseg.dataset.atlases import UserAtlas
-from bids_mrfseg.dataset.derivatives import NAME, STRUCTURES
+from bids_mrfseg.dataset.derivatives import NAME, OWN_LABELS
 from bids_mrfseg.dataset.records import NewerFormatError, Record, read_record, write_record
 from bids_mrfseg.errors import BadDataError, CannotCreateError, MrfsegError, UsageError
 from bids_mrfseg.files.atomic import detach, write_error
@@ -238,7 +238,7 @@ def record_failure(job: Job, failure: Failure) -> None:
 
 def _is_whole(job: Job, record: Record) -> bool:
     """An atlas's files can be made again alone. A link whose content was dropped still counts."""
-    atlases = [name for name in record.get("Labels", ()) if name != STRUCTURES]
+    atlases = [name for name in record.get("Labels", ()) if name not in OWN_LABELS]
     added = {path for name in atlases for path in job.outputs.labels(name)}
     return all(map(os.path.lexists, {job.output_dir / path for path in record["Outputs"]} - added))
 

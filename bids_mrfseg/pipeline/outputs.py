@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from bids_mrfseg.anatomy.brainstem.parts import Brainstem
 from bids_mrfseg.anatomy.structures.colours import FREESURFER, TISSUES, label_colours
 from bids_mrfseg.anatomy.structures.labelling import Labelling
 from bids_mrfseg.compute.threads import in_parallel
@@ -20,6 +21,8 @@ from bids_mrfseg.pipeline.job import Job
 from bids_mrfseg.pipeline.maps import native_maps, template_maps
 from bids_mrfseg.pipeline.sidecars import (
     MORPH_COLUMNS,
+    Fields,
+    describe_labels,
     in_native_space,
     label_columns,
     native_sidecars,
@@ -44,6 +47,7 @@ def write_outputs(
     inputs: Inputs,
     brain: Anatomy,
     tissues: Tissues,
+    brainstem: Brainstem,
     structures: Labelling,
     measures: Measures,
 ) -> Written:
@@ -84,6 +88,11 @@ def write_outputs(
             if tail not in (names.PREPROC, names.DSEG)
         ),
         partial(write_labels, job, names.STRUCTURES, structures, inputs.scan, FREESURFER),
+        partial(
+            write_labels,
+            *(job, names.BRAINSTEM, brainstem.labelling, inputs.scan, FREESURFER),
+            brainstem_fields(brainstem),
+        ),
     ]
     _run_all(tasks)
     write_colour_tables(outputs.root, names.DSEG, names.TISSUE_NAMES, TISSUES)
@@ -95,7 +104,7 @@ def write_outputs(
         *map(outputs.image, [*carried, *native]),
         *map(outputs.sidecar, [*carried, *native, "morph"]),
         *(outputs.to_template, outputs.from_template, outputs.morph),
-        *outputs.labels(names.STRUCTURES),
+        *(path for name in names.OWN_LABELS for path in outputs.labels(name)),
     ]
     return Written(files, preproc())
 
@@ -106,21 +115,29 @@ def write_in_template(job: Job, tail: str, make: Callable[[], Volume], values: s
 
 
 def write_labels(
-    job: Job, name: str, labelling: Labelling, scan: Scan, colours: Mapping[int, str] | None = None
+    job: Job,
+    name: str,
+    labelling: Labelling,
+    scan: Scan,
+    colours: Mapping[int, str],
+    fields: Fields | None = None,
 ) -> None:
-    """`colours` has `#rrggbb` by label. A label that it lacks gets a colour unlike the others."""
-    files, is_ours = job.outputs.labels(name), name == names.STRUCTURES
-    words = "Structures and cortical parcels" if is_ours else f"The atlas {name}, on this scan"
-    columns = label_columns("The sum of the label's " + ("tissues" if is_ours else "GM and WM"))
+    """`colours` has `#rrggbb` by label. A label that it lacks gets a colour unlike the others.
+
+    `fields` are added to the image's sidecar.
+    """
+    files = job.outputs.labels(name)
+    words, volume = describe_labels(name)
+    columns = label_columns(volume)
     label_names = {row.index: row.name for row in labelling.volumes}
-    colours = label_colours(label_names, colours or {})
+    colours = label_colours(label_names, colours)
     rows = [asdict(row) | {"color": colours[row.index]} for row in labelling.volumes]
-    write_json(files.sidecar, in_native_space(job) | {"Description": words})
+    write_json(files.sidecar, in_native_space(job) | {"Description": words} | (fields or {}))
     write_like(labelling.image, scan, files.image, _EFFORT[names.DSEG])
     write_table(files.names, ("index", "name", "color"), rows)
     write_json(files.columns, columns)
     write_table(files.volumes, list(columns), rows)
-    tail = files.names.stem.removeprefix(f"{job.outputs.stem}_")
+    tail = f"{names.label_entities(name)}_{names.DSEG}"
     write_colour_tables(job.outputs.root, tail, label_names, colours)
 
 
@@ -132,6 +149,15 @@ def label_entry(labelling: Labelling) -> dict[str, Any]:
     """A labelling's part of the record."""
     touched = [row.name for row in labelling.volumes if row.abnormal_ml]
     return {"Volumes": label_volumes(labelling)} | ({"Touched": touched} if touched else {})
+
+
+def brainstem_fields(brainstem: Brainstem) -> Fields:
+    """For the parts' sidecar, and for their entry in the record."""
+    return {
+        "Missing": brainstem.missing,
+        "Landmarks": {name: np.round(at, 2).tolist() for name, at in brainstem.landmarks.items()},
+        "MidsagittalFrame": brainstem.frame.round(5).tolist(),
+    }
 
 
 def volume_rows(measures: Measures) -> list[dict[str, Any]]:

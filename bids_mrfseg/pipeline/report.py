@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from bids_mrfseg.anatomy.brainstem.parts import Brainstem
 from bids_mrfseg.anatomy.structures.labelling import Labelling
 from bids_mrfseg.compute.threads import together
 from bids_mrfseg.dataset import derivatives as names
@@ -20,7 +21,13 @@ from bids_mrfseg.measures.verdict import judge
 from bids_mrfseg.pipeline.edits import editable_checksums
 from bids_mrfseg.pipeline.job import Job
 from bids_mrfseg.pipeline.lifecycle import base_record, scan_log
-from bids_mrfseg.pipeline.outputs import Written, label_entry, listed_flags, volume_rows
+from bids_mrfseg.pipeline.outputs import (
+    Written,
+    brainstem_fields,
+    label_entry,
+    listed_flags,
+    volume_rows,
+)
 from bids_mrfseg.pipeline.stages import Anatomy, Inputs, Measures, Tissues
 from bids_mrfseg.registration.atlas import load_atlas
 from bids_mrfseg.registration.register import Registration
@@ -38,6 +45,7 @@ def finish(
     inputs: Inputs,
     brain: Anatomy,
     tissues: Tissues,
+    brainstem: Brainstem,
     structures: Labelling,
     measures: Measures,
     written: Written,
@@ -66,7 +74,11 @@ def finish(
             },
             "Verdict": judge([flag.name for flag in measures.flags]),
             "Volumes": volume_rows(measures),
-            "Labels": {names.STRUCTURES: label_entry(structures), **atlases},
+            "Labels": {
+                names.STRUCTURES: label_entry(structures),
+                names.BRAINSTEM: label_entry(brainstem.labelling) | brainstem_fields(brainstem),
+                **atlases,
+            },
             "Measures": measures.quality,
             "Flags": listed_flags(measures),
             "Fit": tissues.fit.summary,
@@ -84,11 +96,14 @@ def finish(
         wm_lesions=tissues.fit.lesions,
         abnormal=brain.abnormal,
         template=_template(brain.registration, t1w),
-        labellings={names.STRUCTURES: structures.image} | _labellings(job, atlases, inputs.scan),
+        labellings={names.STRUCTURES: structures.image, names.BRAINSTEM: brainstem.labelling.image}
+        | _labellings(job, atlases, inputs.scan),
     )
     _write_report(job, record, images)
     for flag in measures.flags:
         scan_log.warning("QC flag %s: %s", flag.name, flag.message)
+    for part, reason in brainstem.missing.items():
+        scan_log.info("%s has no volume: %s", part, reason)
     write_record(outputs.record, record)
     return outputs.record
 

@@ -27,6 +27,13 @@ _DESCRIBED: dict[str, Fields] = {
     names.ABNORMAL: {"Description": "A large region that is not normal tissue", "Type": "ROI"},
     names.DSEG: {"Description": _LABELS},
 }
+_OWN_LABELS = {
+    names.STRUCTURES: ("Structures and cortical parcels", "The sum of the label's tissues"),
+    names.BRAINSTEM: (
+        "The parts of the brainstem, and the cerebellar peduncles",
+        "The sum of the part's share of each voxel; n/a if it could not be measured",
+    ),
+}
 
 
 def native_sidecars(job: Job, values: str) -> dict[str, Fields]:
@@ -45,6 +52,12 @@ def in_native_space(job: Job) -> Fields:
     """BIDS asks for the reference image of any file whose name has no `space-`."""
     reference = f"bids:raw:{job.scan.source}" if job.scan.folder else job.scan.t1w.as_uri()
     return _provenance(job) | {"SpatialReference": reference}
+
+
+def describe_labels(name: str) -> tuple[str, str]:
+    """What a labelling's image holds, and what its `volume_ml` is."""
+    atlas = (f"The atlas {name}, on this scan", "The sum of the label's GM and WM")
+    return _OWN_LABELS.get(name, atlas)
 
 
 def label_columns(volume: str) -> dict[str, Fields]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from bids_mrfseg.anatomy.abnormal.region import first_look, mark_abnormal
 from bids_mrfseg.anatomy.brain import Brain, find_brain
+from bids_mrfseg.anatomy.brainstem.parts import Brainstem, find_brainstem
 from bids_mrfseg.anatomy.cerebellum import Regions, find_regions
 from bids_mrfseg.anatomy.priors import tissue_priors
 from bids_mrfseg.anatomy.structures.cerebra import label_structures
@@ -148,9 +149,18 @@ def segment_tissues(
     return Tissues(found, mask, places, cerebellum, brain.abnormal)
 
 
-def name_structures(inputs: Inputs, regions: Regions, tissues: Tissues) -> Labelling:
+def divide_brainstem(inputs: Inputs, brain: Brain, tissues: Tissues) -> Brainstem:
+    found = find_brainstem(inputs.t1w, brain.registration, tissues.mask, tissues.fit.fractions)
+    labelling = with_overlap(found.labelling, tissues.abnormal, inputs.t1w.voxel_ml)
+    return replace(found, labelling=labelling)
+
+
+def name_structures(
+    inputs: Inputs, regions: Regions, tissues: Tissues, brainstem: Brainstem
+) -> Labelling:
+    fractions = tissues.fit.fractions
     labelling = label_structures(
-        inputs.t1w, tissues.places, tissues.mask, tissues.fit.fractions, regions.labels
+        inputs.t1w, tissues.places, tissues.mask, fractions, regions.labels, brainstem.foot
     )
     return with_overlap(labelling, tissues.abnormal, inputs.t1w.voxel_ml)
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from bids_mrfseg.dataset.derivatives import BRAINSTEM, STRUCTURES
 from bids_mrfseg.reports.references import REFERENCES
 
 Fields = dict[str, Any]
@@ -58,6 +59,13 @@ _CEREBELLUM = {
     "bootstrap": "The cerebellum was classified again into {cerebellum_classes} classes, with the "
     "whole brain's parameters and no spatial prior (Woods 2011).",
     "levels": "The cerebellum's tissues had intensity levels of their own.",
+}
+_OWN_LABELS = {
+    STRUCTURES: "Structures and cortical parcels were carried over from CerebrA, and bounded by "
+    "the scan's own tissues.",
+    BRAINSTEM: "The brainstem was divided into midbrain, pons, medulla and peduncles by planes "
+    "through the pontine notches and the quadrigeminal plate, found on the scan's midsagittal "
+    "plane (after Nigro et al. 2014).",
 }
 
 
@@ -204,12 +212,8 @@ def _results(model: Fields, record: Fields) -> Iterator[str]:
     else:
         yield "Volumes are sums of the posterior probabilities."
     for name in record.get("Labels", ()):
-        yield (
-            "Structures and cortical parcels were carried over from CerebrA, and bounded by the "
-            "scan's own tissues."
-            if name == "structures"
-            else f"The labels of the atlas {name} were carried over by the same warp."
-        )
+        atlas = f"The labels of the atlas {name} were carried over by the same warp."
+        yield _OWN_LABELS.get(name, atlas)
     if spaces := record["Settings"].get("OutputSpaces"):
         yield (
             f"The tissue maps were carried to {' and '.join(spaces)}, and GM was also modulated "

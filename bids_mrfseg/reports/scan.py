@@ -2,6 +2,9 @@
 
 from typing import Any
 
+import numpy as np
+
+from bids_mrfseg.dataset.derivatives import BRAINSTEM
 from bids_mrfseg.measures.catalogue import QC_MEASURES
 from bids_mrfseg.measures.verdict import flags_of, reasons, verdict_of
 from bids_mrfseg.measures.volumes import (
@@ -13,10 +16,11 @@ from bids_mrfseg.measures.volumes import (
     has_skull,
 )
 from bids_mrfseg.reports import charts
+from bids_mrfseg.reports.brainstem import draw_brainstem
 from bids_mrfseg.reports.labels import left_beside_right
 from bids_mrfseg.reports.methods import describe_methods
 from bids_mrfseg.reports.page import render_page
-from bids_mrfseg.reports.pictures import ReportImages, draw_pictures
+from bids_mrfseg.reports.pictures import ReportImages, Stack, draw_pictures
 
 __all__ = ["ReportImages", "render_scan_report"]
 
@@ -51,10 +55,21 @@ def _results(record: dict[str, Any], images: ReportImages | None) -> dict[str, A
         "labels": {
             name: left_beside_right(entry["Volumes"], entry.get("Touched", ()))
             for name, entry in record.get("Labels", {}).items()
+            if name != BRAINSTEM
         },
+        "brainstem": record.get("Labels", {}).get(BRAINSTEM),
+        "midsagittal": _midsagittal(record, images) if images else None,
         "measures": QC_MEASURES,
         "mixture": charts.mixture_chart(record["Fit"], images.intensities if images else None),
         "convergence": charts.convergence_chart(record["Fit"]),
         "chart_size": (charts.WIDTH, charts.HEIGHT),
         "methods": describe_methods(record),
     }
+
+
+def _midsagittal(record: dict[str, Any], images: ReportImages) -> Stack | None:
+    if BRAINSTEM not in images.labellings:
+        return None
+    entry = record["Labels"][BRAINSTEM]
+    frame, landmarks = np.array(entry["MidsagittalFrame"]), entry["Landmarks"].values()
+    return draw_brainstem(images.preproc, images.labellings[BRAINSTEM], frame, landmarks)

@@ -41,6 +41,8 @@ class _Outputs(TraitedSpec):
     wm_lesion_mask = File(exists=True, desc="where the model looks for WM lesions")
     structures = File(exists=True, desc="structures and cortical parcels, by FreeSurfer's numbers")
     structure_volumes = traits.Dict(desc="millilitres by name")
+    brainstem_parts = File(exists=True, desc="the midbrain, pons, medulla and peduncles")
+    brainstem_volumes = traits.Dict(desc="millilitres by name; None where one cannot be measured")
     volumes = traits.Dict(desc="millilitres by (region, tissue)")
     flags = traits.Dict(desc="reasons to doubt the result, from name to message")
     verdict = traits.Str(desc="pass, review or unusable")
@@ -70,6 +72,10 @@ class MRFSegment(SimpleInterface):
             "preproc": (names.PREPROC, result.preproc),
             "bias_field": (names.BIAS_FIELD, result.bias_field),
             "structures": (f"desc-{names.STRUCTURES}_dseg", result.structures),
+            "brainstem_parts": (
+                f"{names.label_entities(names.BRAINSTEM)}_dseg",
+                result.brainstem_parts,
+            ),
         }
         for tissue, tail in names.PROBSEG.items():
             images[f"{tissue.name.lower()}_probseg"] = (tail, result.probseg[tissue.name])
@@ -81,4 +87,5 @@ class MRFSegment(SimpleInterface):
             self._results[output] = str(outputs.image(tail))
         self._results.update(volumes=result.volumes, flags=result.flags, verdict=result.verdict)
         self._results["structure_volumes"] = result.structure_volumes
+        self._results["brainstem_volumes"] = result.brainstem_volumes
         return runtime

@@ -48,14 +48,19 @@ def _read(job: Job) -> stages.Inputs:
     return stages.read_inputs(job.settings, job.scan.by_role, job.scan.flags)
 
 
-_RESULTS = ("job", "read", "brain_mask", "segment", "structures", "measure")
+_RESULTS = ("job", "read", "brain_mask", "segment", "brainstem", "structures", "measure")
 STAGES = {
     "read": Stage(_read, ("job",), is_threaded=False),
     "register": Stage(stages.register_atlas, ("settings", "read")),
     "brain_mask": Stage(stages.mask_brain, ("read", "register")),
     "cerebellum_mask": Stage(stages.mask_cerebellum, ("read", "brain_mask")),
     "segment": Stage(stages.segment_tissues, ("settings", "read", "brain_mask", "cerebellum_mask")),
-    "structures": Stage(stages.name_structures, ("read", "cerebellum_mask", "segment")),
+    "brainstem": Stage(
+        stages.divide_brainstem, ("read", "brain_mask", "segment"), is_threaded=False
+    ),
+    "structures": Stage(
+        stages.name_structures, ("read", "cerebellum_mask", "segment", "brainstem")
+    ),
     "measure": Stage(stages.measure, ("read", "brain_mask", "cerebellum_mask", "segment")),
     "write": Stage(write_outputs, _RESULTS),
     "atlases": Stage(label_atlases, ("job",)),

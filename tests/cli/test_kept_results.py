@@ -41,7 +41,8 @@ def halves(tmp_path):
     inside = (atlas.regions > Region.BRAINSTEM) & (atlas.depth > 8) & (atlas.gm > 100)
     labels = inside * np.where(np.arange(193) < 96, 1, 2).astype("u1")[:, None, None]
     nb.Nifti1Image(labels, Atlas.affine).to_filename(tmp_path / "atlas-Sides_dseg.nii.gz")
-    (tmp_path / "atlas-Sides_dseg.tsv").write_text("index\tname\n1\tLeft_side\n2\tRight_side\n")
+    table = "index\tname\tcolor\n1\tLeft_side\t#123456\n2\tRight_side\tn/a\n"
+    (tmp_path / "atlas-Sides_dseg.tsv").write_text(table)
     return tmp_path / "atlas-Sides_dseg.nii.gz"
 
 
@@ -72,6 +73,7 @@ def test_an_atlas_and_the_maps_are_added_later_with_nothing_segmented(finished, 
         table(out / "group_Sides.tsv", "scan_id").Left_side["sub-01"] == sides.volume_ml.Left_side
     )
 
+    assert "1 Left_side 18 52 86 0" in (out / "luts/desc-Sides_dseg.ctab").read_text()
     finished("--atlas", halves, "--force")
     np.testing.assert_array_equal(voxels(out / f"{ANAT}_desc-Sides_dseg.nii.gz"), later)
     finished("--force")

@@ -61,7 +61,7 @@ def test_pybids_finds_one_of_each_file_that_fmriprep_asks_for(whole_run, validat
 def test_every_native_image_is_on_the_grid_of_the_scan_and_has_a_sidecar(whole_run):
     t1w = nb.load(whole_run.t1w)
     native = [path for path in whole_run.out.glob("sub-*/**/*.nii.gz") if "space-" not in path.name]
-    assert len(native) == 12
+    assert len(native) == 13
     for path in native:
         assert nb.load(path).shape == t1w.shape
         np.testing.assert_array_equal(nb.load(path).affine, t1w.affine)
@@ -151,9 +151,10 @@ def test_the_structures_add_up_to_the_tissues_and_lie_on_their_sides(whole_run):
     assert list(parts)[:2] == ["name", "volume_ml"]
     for name in TISSUES:
         assert parts[f"{name.lower()}_ml"].sum() == pytest.approx(whole["brain", name], abs=0.01)
-    for region, numbers in {"cerebellum_vermis": [630, 631, 632], "brainstem": [16]}.items():
-        assert parts.gm_ml[numbers].sum() == pytest.approx(whole[region, "GM"], abs=0.01)
-    assert parts.wm_ml[[7, 46]].sum() == pytest.approx(whole["cerebellum", "WM"], abs=0.01)
+    vermis = parts.gm_ml[[630, 631, 632]].sum()
+    assert vermis == pytest.approx(whole["cerebellum_vermis", "GM"], abs=0.01)
+    for region, numbers in {"cerebellum": [7, 46], "brainstem": [16, 126]}.items():
+        assert parts.wm_ml[numbers].sum() == pytest.approx(whole[region, "WM"], abs=0.01)
 
     labels = voxels(whole_run.file("desc-structures_dseg.nii.gz"))
     np.testing.assert_array_equal(labels > 0, voxels(whole_run.file("dseg.nii.gz")) > 0)
@@ -165,9 +166,39 @@ def test_the_structures_add_up_to_the_tissues_and_lie_on_their_sides(whole_run):
         assert np.nonzero(labels == left)[0].mean() < np.nonzero(labels == right)[0].mean()
 
 
+def test_the_parts_of_the_brainstem_agree_in_every_file_and_with_the_structures(whole_run):
+    def file(tail):
+        return whole_run.file(f"seg-brainstem_desc-parts_{tail}")
+
+    table = pd.read_csv(file("morph.tsv"), sep="\t", index_col="name")
+    assert table["index"].tolist() == [173, 174, 175, 178, 187, 188]
+    stored = record(whole_run.out, whole_run.stem)["Labels"]["brainstem_parts"]
+    assert table.volume_ml.dropna().to_dict() == {n: v for n, v in stored["Volumes"].items() if v}
+    assert list(table.index[table.volume_ml.isna()]) == list(stored["Missing"])
+    assert json.loads(file("dseg.json").read_text())["Missing"] == stored["Missing"]
+    group = pd.read_csv(whole_run.out / "group_brainstem_parts.tsv", sep="\t", index_col="scan_id")
+    np.testing.assert_array_equal(
+        group.loc[whole_run.stem, table.index].astype(float), table.volume_ml
+    )
+
+    image, structures = (
+        nb.load(file("dseg.nii.gz")),
+        voxels(whole_run.file("desc-structures_dseg.nii.gz")),
+    )
+    parts, voxel_ml = voxels(file("dseg.nii.gz")), np.prod(image.header.get_zooms()) / 1000
+    assert np.sum(parts == 174) * voxel_ml == pytest.approx(table.volume_ml["Pons"], rel=0.05)
+    for part, structure in ((174, 16), (187, 7), (188, 46)):
+        assert np.mean(structures[parts == part] == structure) > 0.75
+    page = (whole_run.out / f"{whole_run.stem}_T1w.html").read_text()
+    assert 'id="brainstem-landmarks"' in page
+    assert f"<td>{table.volume_ml['Pons']:.2f}</td>" in page
+
+
 def test_each_label_has_one_colour_in_the_tables_of_bids_freeview_and_fsleyes(whole_run):
+    parts = "seg-brainstem_desc-parts_dseg"
     for tail, path, before in (
         ("dseg", whole_run.out / "dseg.tsv", ["index", "name", "abbreviation"]),
+        (parts, whole_run.file(f"{parts}.tsv"), ["index", "name"]),
         ("desc-structures_dseg", whole_run.file("desc-structures_dseg.tsv"), ["index", "name"]),
     ):
         table = pd.read_csv(path, sep="\t")

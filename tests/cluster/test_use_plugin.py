@@ -2,7 +2,10 @@
 
 from tests.harness import dice, record, voxels
 
-STAGES = "read register brain_mask cerebellum_mask segment structures measure write atlases report"
+STAGES = (
+    "read register brain_mask cerebellum_mask segment brainstem structures measure write atlases "
+    "report"
+)
 
 
 def test_each_stage_is_a_job_and_a_bad_scan_fails_alone(slurm, dataset, adult, tmp_path):

@@ -7,7 +7,7 @@ import numpy as np
 from nibabel.affines import apply_affine
 
 from bids_mrfseg.anatomy.brainstem import grid
-from bids_mrfseg.anatomy.brainstem.borders import NEEDS, Part, share_out
+from bids_mrfseg.anatomy.brainstem.borders import NEEDS, Part, foot_of_medulla, share_out
 from bids_mrfseg.anatomy.brainstem.landmarks import find_landmarks, midsagittal_frame, pons_frame
 from bids_mrfseg.anatomy.brainstem.surface import tissue_share
 from bids_mrfseg.anatomy.brainstem.template import BLUR_MM, Landmark, brainstem_template
@@ -42,6 +42,9 @@ class Brainstem:
     # are about the template's, in which the brainstem stands upright.
     frame: np.ndarray
     landmarks: dict[str, list[float]]  # those found, in the scan's millimetres
+    # (4,): its product with the scan's (x, y, z, 1) is negative below the medulla. The atlas stands
+    # in for a landmark that was not found.
+    foot: np.ndarray
 
 
 def find_brainstem(
@@ -54,8 +57,8 @@ def find_brainstem(
     on_scan = Volume(template.share, to_scan @ grid.AFFINE)
     box = _box_round(on_scan, t1w)
     image, gm, wm, in_mask = _on_grid(t1w, mask, fractions, box, on_scan)
-    depths = Volume(template.depths, grid.AFFINE)
-    stem_depth, white_depth = grid_to_scan(depths, registration, on_scan)
+    depths = grid_to_scan(Volume(template.depths, grid.AFFINE), registration, on_scan)
+    stem_depth, white_depth = depths
     # GM is the brainstem's only within the atlas's; WM also a little beyond, for the warp errs.
     rough = (wm + gm * (stem_depth + 0.5).clip(0, 1)) * (white_depth + 2).clip(0, 1)
     share = tissue_share(image, rough)
@@ -67,7 +70,8 @@ def find_brainstem(
     frame = to_scan @ middle
     marks = np.array([(0, *mark.value) for mark in Landmark]).T
     expected = _undo(frame, grid.warped(marks, registration))
-    found = find_landmarks(blurred, template.share, middle, expected)
+    is_coarse = max(t1w.spacing) > _COARSEST_MM
+    found = {} if is_coarse else find_landmarks(blurred, template.share, middle, expected)
     landmarks = dict(zip(Landmark, expected[1:].T, strict=True)) | found
     pons = pons_frame(blurred, template.share, template.pons_surface)
 
@@ -76,7 +80,7 @@ def find_brainstem(
     near = (share > 0) | core
     points = grid.points_of(near)
     by_pons = _undo(middle if pons is None else pons, points)
-    rooms = share_out(_undo(middle, points), by_pons, stem_depth[near], landmarks)
+    rooms = share_out(_undo(middle, points), by_pons, depths[:, near], landmarks)
     cores = rooms * core[near]
     unseen = cores @ (1 - in_mask[near]) / np.maximum(cores.sum(axis=1), 1)
     reasons = {
@@ -93,7 +97,8 @@ def find_brainstem(
     places = {
         mark.name.lower(): apply_affine(frame, (0, *yz)).tolist() for mark, yz in found.items()
     }
-    return Brainstem(Labelling(labels, volumes), missing, frame, places)
+    foot = foot_of_medulla(landmarks) @ np.linalg.pinv(frame)
+    return Brainstem(Labelling(labels, volumes), missing, frame, places, foot)
 
 
 def _continued_down(share: np.ndarray) -> np.ndarray:

@@ -26,10 +26,12 @@ def label_structures(
     mask: np.ndarray,
     fractions: np.ndarray,
     regions: np.ndarray,
+    foot: np.ndarray,
 ) -> Labelling:
     """Each label lies in one of the `regions`, or is CSF.
 
-    `fractions` and `places`, in the atlas, are (3, voxels), packed by `mask`.
+    `fractions` and `places`, in the atlas, are (3, voxels), packed by `mask`. `foot` is the plane
+    at which the medulla ends, as a `Brainstem` has it.
     """
     places, region = places.copy(), regions[mask]
     # The atlas is symmetric, and one half of it serves both sides so that neither is favoured.
@@ -40,7 +42,8 @@ def label_structures(
         return np.where(is_right, np.int16(part.right), np.int16(part.left))
 
     labels, nearest = together(
-        partial(label_deep, places, is_right), partial(nearest_values, load_atlas().redrawn, places)
+        partial(label_deep, places, is_right, fractions[Tissue.CSF.row]),
+        partial(nearest_values, load_atlas().redrawn, places),
     )
     gm, wm, csf = (labels[tissue.row] for tissue in Tissue)
     cerebrum = region == Region.CEREBRUM
@@ -51,15 +54,26 @@ def label_structures(
     np.copyto(gm, np.where(grown > 0, grown, parcels), where=gm == 0, casting="unsafe")
     for row in (gm, wm):
         np.copyto(row, sided(names.CEREBRAL_WM), where=row == 0)
-        row[region == Region.BRAINSTEM] = names.BRAINSTEM.left
     csf[csf == 0] = names.OUTER_CSF.left
 
-    cerebellum, vermis = ~cerebrum & (region != Region.BRAINSTEM), region == Region.VERMIS
+    stem = region == Region.BRAINSTEM
+    voxels = np.unravel_index(np.flatnonzero(mask)[stem], mask.shape)
+    heights = (foot @ t1w.affine)[:3] @ voxels + (foot @ t1w.affine)[3]
+    wm[stem] = np.where(heights < 0, names.SPINAL_CORD.left, names.BRAINSTEM.left)
+    # No cortex covers the brainstem. GM mixed with CSF is the outer half of its blurred surface,
+    # or a vessel, a nerve or choroid plexus.
+    is_outside = fractions[Tissue.CSF.row, stem] > fractions[Tissue.WM.row, stem]
+    gm[stem] = np.where(is_outside, csf[stem], wm[stem])
+
+    cerebellum, vermis = ~cerebrum & ~stem, region == Region.VERMIS
     np.copyto(gm, sided(names.CEREBELLAR_CORTEX), where=cerebellum)
     np.copyto(wm, sided(names.CEREBELLAR_WM), where=cerebellum)
     corner, lobules = _vermal_lobules()
     gm[vermis] = nearest_values(lobules, places[:, vermis] - corner[:, None])
-    return gather_labels(labels, fractions, mask, names.NAMES, t1w.voxel_ml)
+    found = gather_labels(labels, fractions, mask, names.NAMES, t1w.voxel_ml)
+    # The others keep the rows and the columns that they were released with.
+    found.volumes.sort(key=lambda row: row.index == names.SPINAL_CORD.left)
+    return found
 
 
 def _numbers(parts: tuple[Part, ...]) -> np.ndarray:

@@ -12,6 +12,7 @@ from bids_mrfseg.images.filters import crop, smooth
 from bids_mrfseg.images.morphology import dilate
 from bids_mrfseg.registration.atlas import Atlas, load_atlas
 from bids_mrfseg.registration.resampling import maps_at_places
+from bids_mrfseg.tissue import Tissue
 from bids_mrfseg.volume import Volume, bounding_box
 
 _BLUR_MM = 1.2  # about the warp's error in the deep brain
@@ -31,16 +32,23 @@ _CLAIMS: dict[Part, tuple[float, float, float]] = {
 # The cortex and the outer CSF come last, as rivals that stand for no label.
 _RIVALS = ((5, 0, 0), (0, 0, 20))
 _CLEAR_OF_VENTRICLES_MM = 2.0
+_LEAST_CSF = 0.15  # in a grey voxel of the third ventricle; one with less is its wall
 
 
-def label_deep(places: np.ndarray, is_right: np.ndarray) -> np.ndarray:
-    """(3, voxels) labels, or 0, at these (3, voxels) places of the atlas's left half."""
+def label_deep(places: np.ndarray, is_right: np.ndarray, csf: np.ndarray) -> np.ndarray:
+    """(3, voxels) labels, or 0, at these (3, voxels) places of the atlas's left half.
+
+    `csf` is each voxel's fraction of that.
+    """
     near, seen = maps_at_places(_chances(), places)
     numbers = [(part.left, part.right) for part in _CLAIMS] + [(0, 0)] * len(_RIVALS)
     labels = np.zeros(places.shape, np.int16)
-    for row, weights in zip(labels, np.array([*_CLAIMS.values(), *_RIVALS], "f4").T, strict=True):
-        taker = in_pieces(partial(_strongest, weights), seen, axis=-1)
-        row[near] = np.array(numbers)[taker, is_right[near].view(np.uint8)]
+    weights = np.array([*_CLAIMS.values(), *_RIVALS], "f4").T
+    for tissue in (Tissue.CSF, Tissue.WM, Tissue.GM):
+        if tissue == Tissue.GM:
+            seen[list(_CLAIMS).index(names.THIRD_VENTRICLE)] *= csf[near] >= _LEAST_CSF
+        taker = in_pieces(partial(_strongest, weights[tissue.row]), seen, axis=-1)
+        labels[tissue.row, near] = np.array(numbers)[taker, is_right[near].view(np.uint8)]
     return labels
 
 

@@ -10,7 +10,7 @@ class Part:
     name: str
     left: int
     right: int
-    cerebra: int = 0  # on the right; CerebrA has no label for the outer CSF
+    cerebra: int = 0  # on the right; CerebrA has no label for the outer CSF or the cord
 
     @property
     def cerebra_labels(self) -> tuple[int, int]:
@@ -43,6 +43,7 @@ VENTRICLES = (LATERAL_VENTRICLE, INFERIOR_HORN, THIRD_VENTRICLE, FOURTH_VENTRICL
 CEREBRAL_WM = Part("Cerebral-White-Matter", 2, 41, 103)  # round the nuclei, in `Atlas.redrawn`
 OUTER_CSF = Part("CSF", 24, 24)
 BRAINSTEM = Part("Brain-Stem", 16, 16, 11)
+SPINAL_CORD = Part("Spinal-Cord", 126, 126)  # as much of it as the brain mask happens to hold
 CEREBELLAR_CORTEX = Part("Cerebellum-Cortex", 8, 47, 46)
 CEREBELLAR_WM = Part("Cerebellum-White-Matter", 7, 46, 39)
 VERMIS = (
@@ -86,7 +87,7 @@ _PARCELS = {
 }
 PARCELS = tuple(Part(name, 1000 + n, 2000 + n, label) for name, (n, label) in _PARCELS.items())
 PARTS = (
-    *(*NUCLEI, VENTRAL_DC, FOREBRAIN, CHIASM, CEREBRAL_WM, BRAINSTEM),
+    *(*NUCLEI, VENTRAL_DC, FOREBRAIN, CHIASM, CEREBRAL_WM, BRAINSTEM, SPINAL_CORD),
     *(CEREBELLAR_CORTEX, CEREBELLAR_WM, *VERMIS, *VENTRICLES, OUTER_CSF, *PARCELS),
 )
 NAMES = dict(sorted(item for part in PARTS for item in part.names.items()))

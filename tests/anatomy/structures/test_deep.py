@@ -6,6 +6,11 @@ from bids_mrfseg.registration.atlas import Atlas
 from bids_mrfseg.tissue import Tissue
 
 
+def labels_at(place, csf):
+    places = np.subtract(place, Atlas.affine[:3, 3]).astype(np.float32)[:, None]
+    return label_deep(places, np.array([False]), np.array([csf]))[:, 0]
+
+
 @pytest.mark.parametrize(
     ("place", "tissue", "label"),
     [
@@ -21,5 +26,9 @@ from bids_mrfseg.tissue import Tissue
     ],
 )
 def test_a_place_in_the_template_gets_the_label_of_its_anatomy(place, tissue, label):
-    places = np.subtract(place, Atlas.affine[:3, 3]).astype(np.float32)[:, None]
-    assert label_deep(places, np.array([False]))[tissue.row, 0] == label
+    assert labels_at(place, csf=0.3)[tissue.row] == label
+
+
+def test_what_is_grey_and_holds_no_csf_is_the_third_ventricles_wall():
+    assert labels_at((-1, -6, -7), csf=0.3)[Tissue.GM.row] == 14
+    assert labels_at((-1, -6, -7), csf=0)[Tissue.GM.row] != 14
