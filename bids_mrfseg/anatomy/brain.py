@@ -7,8 +7,17 @@ import numpy as np
 
 from bids_mrfseg.anatomy.checks import check_coverage, check_mask, check_scalp
 from bids_mrfseg.anatomy.normalisation import Normalised, normalise
+from bids_mrfseg.anatomy.rays import template_rays
+from bids_mrfseg.anatomy.scalp import find_overshoot
 from bids_mrfseg.anatomy.skull import Skull, find_skull
-from bids_mrfseg.anatomy.surface import CORE_MM, find_cavity, find_tissue, is_loose, wrap_in_fluid
+from bids_mrfseg.anatomy.surface import (
+    CORE_MM,
+    find_cavity,
+    find_tissue,
+    find_white,
+    is_loose,
+    wrap_in_fluid,
+)
 from bids_mrfseg.compute.threads import together
 from bids_mrfseg.errors import BadDataError
 from bids_mrfseg.flags import Flag
@@ -26,6 +35,7 @@ from bids_mrfseg.volume import Volume, bounding_box
 _REACH_MM = 10  # of the template, beyond the atlas's brain
 _STEP_MM = 1.05
 _LEAST_REDUCTION = 1.24  # a smaller one saves too little time to be worth its blur
+_HARMLESS_OVERSHOOT_MM = 0.1  # on average; with more, the bias field was fitted to scalp too
 _NO_BRAIN = "No brain was found in the T1w. Is it a scan of a head?"
 
 
@@ -53,6 +63,11 @@ class _Head:
     registration: Registration
     depth: np.ndarray  # in the atlas's brain
     image: Normalised
+    white: np.ndarray
+
+    @property
+    def volume(self) -> Volume:
+        return Volume(self.image.data, self.scan.affine)
 
     @property
     def spacing(self) -> np.ndarray:
@@ -80,7 +95,7 @@ def find_brain(
     elif mask is not None and not registration.stripped:
         registration = register_head(t1w, registration, lesion)
     head = _surroundings(t1w, registration)
-    tissue = find_tissue(head.image, head.depth, head.spacing)
+    tissue = find_tissue(head.image, head.white, head.depth, head.spacing)
     if lesion is not None:
         tissue |= head.on_scan(lesion)
     brain, skull = together(
@@ -163,7 +178,26 @@ def _surroundings(t1w: Volume, registration: Registration) -> _Head:
         source = Volume(smooth(scan.data, 0.3 * np.sqrt((ratio**2 - 1).clip(0))), scan.affine)
         scan = Volume(regrid(source, scan.affine @ to_fine, tuple(shape)), scan.affine @ to_fine)
     depth = _depth(registration, scan)
-    return _Head(t1w, scan, registration, depth, normalise(scan, registration, depth > 2))
+    head = _measured(t1w, scan, registration, depth)
+    return head if registration.stripped or not registration.t1_weighted else _off_the_scalp(head)
+
+
+def _measured(t1w: Volume, scan: Volume, registration: Registration, depth: np.ndarray) -> _Head:
+    image = normalise(scan, registration, depth > 2)
+    white = find_white(image, depth, np.array(scan.spacing) / linear_scale(registration.matrix))
+    return _Head(t1w, scan, registration, depth, image, white)
+
+
+def _off_the_scalp(head: _Head) -> _Head:
+    """The head with the atlas's surface drawn back to the brain, wherever it lay beyond."""
+    matrix = head.registration.matrix
+    overshoot = find_overshoot(head.volume, head.white, head.depth, matrix)
+    if not overshoot.any():
+        return head
+    depth = head.depth - template_rays().painted(overshoot, head.scan, matrix)
+    if overshoot.mean() < _HARMLESS_OVERSHOOT_MM:
+        return replace(head, depth=depth)
+    return _measured(head.t1w, head.scan, head.registration, depth)
 
 
 def _depth(registration: Registration, like: Volume) -> np.ndarray:

@@ -38,15 +38,21 @@ _GRABCUT_ROUNDS = 2
 _BINS = 40
 
 
-def find_tissue(image: Normalised, depth: np.ndarray, spacing: np.ndarray) -> np.ndarray:
+def find_white(image: Normalised, depth: np.ndarray, spacing: np.ndarray) -> np.ndarray:
+    """The WM that is joined to the brain's middle by more than a thread, as no fat is."""
+    white = (image.data > (1 + image.gm) / 2) & (image.data < 1.2) & (depth > 3 - _FARTHEST_MM)
+    return connected_to(erode(white, spacing, 1.3 * spacing.min()), depth > CORE_MM)
+
+
+def find_tissue(
+    image: Normalised, white: np.ndarray, depth: np.ndarray, spacing: np.ndarray
+) -> np.ndarray:
     """GM and WM, by GrabCut among the voxels brighter than CSF near the atlas's surface."""
     grey = image.greyness
     bright = (grey > _TISSUE_GREYNESS) & (depth > -_FARTHEST_MM)
     core = depth > CORE_MM
     # No cortex is brighter than WM, so this is fat or blood, with the voxels that it part fills.
     bright &= ~_with_neighbours((image.data > _FAT) & (depth < _FAT_DEPTH_MM)) | core
-    white = (image.data > (1 + image.gm) / 2) & (image.data < 1.2) & (depth > 3 - _FARTHEST_MM)
-    white = connected_to(erode(white, spacing, 1.3 * spacing.min()), core)
     free = bright & ~core & ~(white & (depth > 2))
     lattice = Lattice(free, bright, _cohesion(grey, spacing) * bright, spacing)
 
