@@ -98,38 +98,41 @@ def find_brain(
     tissue = find_tissue(head.image, head.white, head.depth, head.spacing)
     if lesion is not None:
         tissue |= head.on_scan(lesion)
-    brain, skull = together(
-        partial(_outline, head, tissue, mask, final, lesion, given=brain_mask is not None),
+    cavity, skull = together(
+        partial(find_cavity, head.image, tissue, head.depth, head.spacing, registration.stripped),
         partial(_skull, head, tissue),
     )
-    volume = brain.intracranial_ml
-    if skull.seen >= LEAST_SKULL_SEEN:
+    if skull is not None and skull.seen >= LEAST_SKULL_SEEN:
+        cavity &= skull.under_vault(head.scan, registration.matrix)
         volume = skull.intracranial_ml
+    else:
+        volume = np.count_nonzero(cavity) * head.scan.voxel_ml
+    brain = _outline(head, tissue, cavity, mask, final, lesion, given=brain_mask is not None)
     return replace(
         brain,
-        intracranial_ml=float(max(volume, np.count_nonzero(brain.proper) * t1w.voxel_ml)),
-        measures=brain.measures | {"skull_seen": skull.seen},
+        intracranial_ml=float(max(volume, brain.intracranial_ml)),
+        measures=brain.measures | {"skull_seen": 0.0 if skull is None else skull.seen},
     )
 
 
-def _skull(head: _Head, tissue: np.ndarray) -> Skull:
+def _skull(head: _Head, tissue: np.ndarray) -> Skull | None:
     if head.registration.stripped:
-        return Skull(intracranial_ml=0.0, seen=0.0)
-    image = Volume(head.image.data, head.scan.affine)
-    return find_skull(image, tissue | (head.depth > CORE_MM), head.registration.matrix)
+        return None
+    solid = tissue | (head.depth > CORE_MM)
+    return find_skull(head.volume, solid, head.depth, head.registration.matrix)
 
 
 def _outline(
     head: _Head,
     tissue: np.ndarray,
+    cavity: np.ndarray,
     mask: np.ndarray | None,
     final: Registration,
     lesion: np.ndarray | None,
     given: bool,
 ) -> Brain:
-    """Draw the mask if there is none, and register to it. The volume is that within the dura."""
+    """Draw the mask if there is none, and register to it. The volume is the brain's own."""
     t1w, scan, registration = head.t1w, head.scan, head.registration
-    cavity = find_cavity(head.image, tissue, head.depth, head.spacing, registration.stripped)
     expected = head.depth > -1
     own = wrap_in_fluid(head.image, tissue, cavity) if registration.t1_weighted else expected
     # A cut that found no brain is flagged below; the atlas then gives something to look at.
@@ -149,8 +152,8 @@ def _outline(
     if lesion is not None and not given:
         mask = mask | lesion
 
-    shared_ml, expected_ml, cavity_ml = (
-        np.count_nonzero(m) * scan.voxel_ml for m in (held & expected, expected, cavity)
+    shared_ml, expected_ml = (
+        np.count_nonzero(m) * scan.voxel_ml for m in (held & expected, expected)
     )
     mask_fit = 2 * shared_ml / (np.count_nonzero(mask) * t1w.voxel_ml + expected_ml)
     coverage, flags = check_coverage(t1w, mask, final.matrix, linear_scale(final.matrix))
@@ -158,7 +161,8 @@ def _outline(
     if not given and not registration.stripped:
         flags += check_scalp(t1w, mask)
     measures = final.measures | {"mask_fit": float(mask_fit), "coverage": coverage}
-    return Brain(mask, final, cavity_ml, measures, flags, not_brain)
+    brain = Brain(mask, final, 0.0, measures, flags, not_brain)
+    return replace(brain, intracranial_ml=np.count_nonzero(brain.proper) * t1w.voxel_ml)
 
 
 def _surroundings(t1w: Volume, registration: Registration) -> _Head:

@@ -9,6 +9,7 @@ import numpy as np
 from nibabel.affines import apply_affine
 
 from bids_mrfseg.compute.preparing import prepared
+from bids_mrfseg.compute.threads import in_pieces
 from bids_mrfseg.images.filters import blurred
 from bids_mrfseg.images.interpolation import at_points, regrid
 from bids_mrfseg.registration.template import BRAIN_CENTRE, brain_grid, template_depth
@@ -18,7 +19,7 @@ STEP = 0.5
 _RAYS = 1600
 _NEIGHBOURS = 9
 _PAINTING_MM = 6.0
-_REACH = np.arange(-16, 18, STEP)
+_REACH = np.arange(-14, 22, STEP)
 _SCATTER_MM = 1.5  # of one ray about a surface
 
 
@@ -40,18 +41,25 @@ class Rays:
         last = len(_REACH) - 2 - (values[:, -2::-1] > 0).argmax(axis=1)
         inner, outer = np.take_along_axis(values, last[:, None] + [0, 1], axis=1).T
         crossings = _REACH[last] + STEP * (inner / (inner - outer).clip(1e-6)).clip(0, 1)
-        return np.where(inner > 0, crossings, 0).astype(np.float32)
+        return np.where(inner > 0, crossings, _REACH[0]).astype(np.float32)
 
     def pool(self, sigma: float) -> np.ndarray:
         """(rays, rays): the matrix that takes a Gaussian mean over neighbouring rays."""
-        weights = np.exp(np.maximum(self.squares / np.float32(-2 * sigma**2), -30))
-        return weights / weights.sum(axis=1, keepdims=True)
+
+        def rows(squares: np.ndarray) -> np.ndarray:
+            weights = np.exp(np.maximum(squares / np.float32(-2 * sigma**2), -30))
+            return weights / weights.sum(axis=1, keepdims=True)
+
+        return in_pieces(rows, self.squares)
 
     def painted(self, values: np.ndarray, like: Volume, matrix: np.ndarray) -> np.ndarray:
         """On the grid of a scan, the value of the rays that pass each voxel."""
-        coarse = values.astype(np.float32)[_nearest_rays()]
-        affine = matrix @ brain_grid(_PAINTING_MM).affine
-        return regrid(Volume(coarse, affine), like.affine, like.data.shape)
+        return _on_scan(values[_nearest_rays()[0]], like, matrix)
+
+    def beyond(self, offsets: np.ndarray, like: Volume, matrix: np.ndarray) -> np.ndarray:
+        """On the grid of a scan, how far each voxel lies outside the surface at these offsets."""
+        nearest, lengths = _nearest_rays()
+        return _on_scan(lengths - (self.radii + offsets)[nearest], like, matrix)
 
     def surface(self, offsets: np.ndarray, sigma: float, outward: float = 1.0) -> np.ndarray:
         """A smooth surface through the rays' offsets, which stray ones do not move.
@@ -84,12 +92,18 @@ def template_rays() -> Rays:
 
 
 @prepared
-def _nearest_rays() -> np.ndarray:
-    """For each voxel of a coarse `brain_grid`, the ray that passes nearest."""
+def _nearest_rays() -> tuple[np.ndarray, np.ndarray]:
+    """For each voxel of a coarse `brain_grid`, the nearest ray and its length there."""
     grid = brain_grid(_PAINTING_MM)
     arms = apply_affine(grid.affine, np.moveaxis(np.indices(grid.shape), 0, -1)) - BRAIN_CENTRE
     directions = template_rays().directions.T.astype(np.float32)
-    return np.array([(plane @ directions).argmax(axis=-1) for plane in arms.astype(np.float32)])
+    nearest = [(plane @ directions).argmax(axis=-1) for plane in arms.astype(np.float32)]
+    return np.array(nearest), np.linalg.norm(arms, axis=-1)
+
+
+def _on_scan(coarse: np.ndarray, like: Volume, matrix: np.ndarray) -> np.ndarray:
+    source = Volume(coarse.astype(np.float32), matrix @ brain_grid(_PAINTING_MM).affine)
+    return regrid(source, like.affine, like.data.shape)
 
 
 def _along(
