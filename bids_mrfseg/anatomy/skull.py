@@ -24,9 +24,9 @@ _PROFILE_POOLING_MM = 5.0
 _SURFACE_POOLING_MM = 10.0
 _VENTRICLES_MM = 15.0  # deep in the atlas's brain
 
-_RISE = 0.085  # of the step from CSF to WM
+_RISE = 0.07  # of the step from CSF to WM
 _FALL = 0.4  # of the step from CSF to bone
-_FALLS = (0.03, 0.1)  # of WM: in an MPRAGE there is hardly such a step
+_LEAST_FALLS = (0.03, 0.04)  # of WM; less may be the CSF's own unevenness
 _WIDEST_FLUID_MM = 8.0  # where nothing ends it sooner
 _EARLY_MM = 0.5  # by which the blur shows an edge before it is reached
 _BASE = -0.3  # the upward part of the directions below which the rays graze the skull
@@ -83,8 +83,11 @@ def _fluid_level(deep: np.ndarray) -> float:
 def _end_of_fluid(profiles: np.ndarray, fluid: float) -> np.ndarray:
     """The expected offset at which each of the (rays, offsets) profiles first departs from CSF."""
     floor = np.minimum.accumulate(profiles, axis=1)
-    bone = np.percentile(floor[:, _OFFSETS < _WIDEST_FLUID_MM][:, -1], 10)
-    fallen = (fluid - floor).clip(0) / np.clip(_FALL * (fluid - bone), *_FALLS)
+    # Each ray has its own step to bone, which is shallow where dark marrow lies close behind.
+    # Noise lifts the bone and shortens all of them, so the least fall follows the deep ones.
+    falls = _FALL * (fluid - floor[:, _OFFSETS < _WIDEST_FLUID_MM][:, -1:])
+    least = np.clip(np.percentile(falls, 90), *_LEAST_FALLS)
+    fallen = (fluid - floor).clip(0) / falls.clip(least)
     risen = np.maximum.accumulate(profiles - floor, axis=1) / (_RISE * max(1 - fluid, 0.1))
     still_fluid = 1 / (1 + np.maximum(fallen, risen) ** 4)
     still_fluid /= 1 + np.exp(_OFFSETS - _WIDEST_FLUID_MM)
