@@ -11,8 +11,9 @@ from nibabel.eulerangles import euler2mat
 from scipy import ndimage
 
 from benchmarks.simulated import coils
-from bids_mrfseg.images.filters import crop, distance_to, smooth
+from bids_mrfseg.images.filters import crop, distance_to, local_mean, smooth
 from bids_mrfseg.images.interpolation import pull, regrid
+from bids_mrfseg.registration.inhomogeneity import without_head_bias
 from bids_mrfseg.volume import Volume, bounding_box
 
 
@@ -101,6 +102,39 @@ def bright_fat(t1w: Volume, mask: np.ndarray) -> HardHead:
     return _same_grid(t1w, t1w.data * (1 + outside * gain))
 
 
+def _beyond_the_dura(t1w: Volume, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A weight that is 1 from 4 mm outside the mask, and the scan over the nearest WM's level."""
+    flat = without_head_bias(t1w).data
+    white = mask & (flat > np.percentile(flat[mask], 70))
+    level = local_mean(t1w.data, white, 15 / np.array(t1w.spacing), None)
+    outside = (distance_to(mask, t1w.spacing, 5.0) / 2 - 1).clip(0, 1)
+    return outside, (t1w.data / level.clip(0.1 * np.median(level[mask]))).clip(0.01)
+
+
+def fat_suppressed(t1w: Volume, mask: np.ndarray) -> HardHead:
+    """The fat of the scalp and the marrow at a fifth of WM, as by water excitation."""
+    outside, relative = _beyond_the_dura(t1w, mask)
+    fat = outside * np.interp(relative, [0.6, 0.9], [0, 1])
+    return _same_grid(t1w, t1w.data * (1 + fat * (0.2 / relative - 1)))
+
+
+def grey_scalp(t1w: Volume, mask: np.ndarray) -> HardHead:
+    """Scalp and marrow as grey as GM."""
+    outside, relative = _beyond_the_dura(t1w, mask)
+    soft = outside * np.interp(relative, [0.3, 0.5], [0, 1])
+    grey = np.percentile(relative[mask], 40)
+    return _same_grid(t1w, t1w.data * (1 + soft * (grey / relative - 1)))
+
+
+def roughly_stripped(t1w: Volume, mask: np.ndarray) -> HardHead:
+    """Patches of skull and scalp up to 14 mm thick are left, on a faint background."""
+    random = np.random.default_rng(0)
+    waves = smooth(random.standard_normal(mask.shape, np.float32), 12 / np.array(t1w.spacing))
+    kept = distance_to(mask, t1w.spacing, 15.0) <= (2 + 3.5 * waves / waves.std()).clip(0, 14)
+    faint = 0.003 * np.percentile(t1w.data[mask], 85) * random.random(mask.shape)
+    return _same_grid(t1w, np.where(kept, t1w.data, faint))
+
+
 def spin_echo(t1w: Volume, mask: np.ndarray) -> HardHead:
     """A flat, dim brain in bright fat, in 5.5 mm slices, with a void and a flare from a plate."""
     white = np.percentile(t1w.data[mask], 85)
@@ -139,6 +173,9 @@ HARDENINGS: dict[str, Callable[[Volume, np.ndarray], HardHead]] = {
     "mp2rage": mp2rage,
     "cut_at_the_back": cut_at_the_back,
     "bright_fat": bright_fat,
+    "fat_suppressed": fat_suppressed,
+    "grey_scalp": grey_scalp,
+    "roughly_stripped": roughly_stripped,
     "spin_echo": spin_echo,
     "helmet_3": partial(under, coils.helmet, ratio=3),
     "helmet_6": partial(under, coils.helmet, ratio=6),
