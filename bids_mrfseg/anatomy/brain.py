@@ -29,6 +29,7 @@ from bids_mrfseg.registration.affine import linear_scale
 from bids_mrfseg.registration.atlas import load_atlas
 from bids_mrfseg.registration.register import Registration, register_brain, register_head
 from bids_mrfseg.registration.resampling import box_in_scan, template_on_grid
+from bids_mrfseg.registration.stripping import DEEP_MM, FAR_MM, background_level
 from bids_mrfseg.tissue import LEAST_SKULL_SEEN
 from bids_mrfseg.volume import Volume, bounding_box
 
@@ -212,10 +213,7 @@ def _what_was_left(t1w: Volume, registration: Registration) -> np.ndarray:
     """All of a stripped scan that stands above its background, which need not be zero."""
     sample = every(t1w, 3.0)
     depth = _depth(registration, sample)
-    far, deep = sample.data[depth < -15], sample.data[depth > 5]
-    background = np.percentile(far, 98) if far.size else 0
-    if not deep.size or background > 0.4 * np.median(deep):
-        background = 0
+    background = background_level(sample.data[depth < FAR_MM], sample.data[depth > DEEP_MM])
     seeds = np.zeros(t1w.data.shape, bool)
     seeds[lattice(t1w, 3.0)] = depth > 0
     above = t1w.data > background

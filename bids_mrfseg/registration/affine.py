@@ -32,7 +32,8 @@ USUAL_TURNS = (
     *((yaw, 0, 0) for yaw in (-25, 25)),
 )
 RARE_TURNS = tuple(itertools.product((-30, 0, 30), (-30, 0, 30), (-60, -35, -10, 10, 35, 60)))
-_SCALES = (0.62, 0.73, 0.86, 1.0)
+USUAL_SCALES = (0.62, 0.73, 0.86, 1.0)
+LARGE_SCALES = (0.93, 1.07, 1.15)
 _SHRINKS = (1.0, 0.94, 0.88)
 _SEARCH_STEP_MM = 12.0
 _MOST_CENTRES = 4000  # seven litres, which holds a head and its neck
@@ -75,7 +76,9 @@ def linear_scale(matrix: np.ndarray) -> float:
     return float(abs(np.linalg.det(matrix[:3, :3])) ** (1 / 3))
 
 
-def search_pose(scan: Volume, look: Look, turns: tuple = USUAL_TURNS) -> Pose:
+def search_pose(
+    scan: Volume, look: Look, turns: tuple = USUAL_TURNS, scales: tuple = USUAL_SCALES
+) -> Pose:
     """Try every place, scale and turn on a lattice, and refine the best from coarse to fine."""
     coarse = blurred(scan, 0.85 * _COARSE.sigma)
     centres = _candidate_centres(coarse)
@@ -91,7 +94,7 @@ def search_pose(scan: Volume, look: Look, turns: tuple = USUAL_TURNS) -> Pose:
         best = np.argsort(-scores, kind="stable")[:3]
         return [Pose(from_matvec(linear, moves[i]), scores[i]) for i in best]
 
-    poses = list(itertools.chain(*in_parallel(best_places, itertools.product(_SCALES, turns))))
+    poses = list(itertools.chain(*in_parallel(best_places, itertools.product(scales, turns))))
     poses = _refine_best(poses, 30, coarse, _COARSE, look)
     poses = _refine_best(poses, 4, blurred(scan, 0.85 * _MIDDLE.sigma), _MIDDLE, look)
     best = max(poses, key=lambda pose: pose.score).matrix

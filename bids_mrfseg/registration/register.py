@@ -11,10 +11,10 @@ from bids_mrfseg.errors import BadDataError
 from bids_mrfseg.flags import Flag
 from bids_mrfseg.images.background import quieten
 from bids_mrfseg.images.filters import coarsen, crop
-from bids_mrfseg.images.interpolation import regrid
-from bids_mrfseg.images.morphology import dilate, erode
 from bids_mrfseg.registration.affine import (
+    LARGE_SCALES,
     RARE_TURNS,
+    USUAL_SCALES,
     USUAL_TURNS,
     Pose,
     linear_scale,
@@ -27,15 +27,14 @@ from bids_mrfseg.registration.inhomogeneity import (
     without_brain_bias,
     without_head_bias,
 )
-from bids_mrfseg.registration.template import Look, brain_grid, template_depth, template_image
+from bids_mrfseg.registration.stripping import is_stripped, white_level
+from bids_mrfseg.registration.template import Look, template_image
 from bids_mrfseg.registration.warp import BRAIN_STAGES, HEAD_STAGES, fit_warp, invert
 from bids_mrfseg.volume import Volume, bounding_box
 
 logger = logging.getLogger(__name__)
 
 _SURE_POSE = 0.5
-_MOST_SCALP_IF_STRIPPED = 0.04
-_MOST_REMNANT_IF_STRIPPED = 0.005
 
 
 @dataclass(frozen=True)
@@ -71,17 +70,11 @@ def register(
     pose, look = _find_pose(
         without_head_bias(scan), brain_only=brain_mask is not None or skull_strip == "skip"
     )
-    scalp = _scalp_share(head, pose.matrix)
-    logger.debug("Affine correlation %.3f; scalp share %.3f", pose.score, scalp)
-    if skull_strip != "auto":
-        stripped = skull_strip == "skip"
-    elif scalp < _MOST_SCALP_IF_STRIPPED:
-        stripped = (
-            _remnant_share(without_brain_bias(head, pose.matrix, look), pose.matrix)
-            < _MOST_REMNANT_IF_STRIPPED
-        )
+    logger.debug("Affine correlation %.3f", pose.score)
+    if skull_strip == "auto":
+        stripped = is_stripped(head, pose.matrix, look)
     else:
-        stripped = False
+        stripped = skull_strip == "skip"
     look = replace(look, brain_only=look.brain_only or stripped)
     return _fit(t1w, scan, pose.matrix, lesion, stripped, look)
 
@@ -122,9 +115,14 @@ def _find_pose(scan: Volume, brain_only: bool) -> tuple[Pose, Look]:
     """Search the usual poses and, for as long as the best is doubtful, less likely ones."""
     t1_like, t2_like = Look(brain_only), Look(brain_only, t1_weighted=False)
     best = search_pose(scan, t1_like), t1_like
-    for look, turns in ((t2_like, USUAL_TURNS), (t1_like, RARE_TURNS)):
+    for look, turns, scales in (
+        (t2_like, USUAL_TURNS, USUAL_SCALES),
+        (t1_like, USUAL_TURNS, LARGE_SCALES),  # small starts can crowd out a large head's
+        (t1_like, RARE_TURNS, USUAL_SCALES),
+    ):
         if best[0].score < _SURE_POSE:
-            best = max(best, (search_pose(scan, look, turns), look), key=lambda b: b[0].score)
+            found = search_pose(scan, look, turns, scales), look
+            best = max(best, found, key=lambda b: b[0].score)
     return best
 
 
@@ -137,7 +135,7 @@ def _fit(
     look: Look,
 ) -> Registration:
     scan = without_brain_bias(scan, matrix, look)
-    white = _white_level(scan, matrix)
+    white = white_level(scan, matrix)
     # Fat and vessels would outweigh the brain's own edges.
     scan = Volume(in_pieces(lambda data: (data / white).clip(max=1.25), scan.data), scan.affine)
     pose = refine_pose(scan, matrix, look)
@@ -169,38 +167,3 @@ def _working_image(t1w: Volume, mask: np.ndarray | None = None) -> Volume:
     image = crop(Volume(data, t1w.affine), bounding_box(filled, margin=4))
     image = coarsen(quieten(image) if mask is None else image, 1.0)
     return Volume(image.data / image.data.max(), image.affine)
-
-
-def _in_template(scan: Volume, matrix: np.ndarray) -> np.ndarray:
-    """The scan on `brain_grid(3.0)`, NaN beyond its field of view."""
-    grid = brain_grid(3.0)
-    return regrid(scan, matrix @ grid.affine, grid.shape, outside=np.nan)
-
-
-def _white_level(scan: Volume, matrix: np.ndarray) -> float:
-    values = _in_template(scan, matrix)[template_depth(3.0) > 5]
-    values = values[values > 0]
-    return float(np.percentile(values, 85)) if values.size else 1.0
-
-
-def _remnant_share(head: Volume, matrix: np.ndarray) -> float:
-    """The share of what is bright that lies in thin sheets at the edge of a scan with no scalp.
-
-    Cortex is backed by WM, so these are dura and marrow that a loose stripping left behind.
-    """
-    spacing = np.array(head.spacing) / linear_scale(matrix)
-    bright = head.data > 0.55 * _white_level(head, matrix)
-    solid = dilate(erode(bright, spacing, 1.5), spacing, 3.0)
-    edge = dilate(head.data == 0, spacing, 3.0)
-    return float((bright & edge & ~solid).sum() / max(bright.sum(), 1))
-
-
-def _scalp_share(head: Volume, matrix: np.ndarray) -> float:
-    """How much of a shell round the brain holds tissue.
-
-    Defacing, padding and cropping all leave scalp in the corners of the brain's box.
-    """
-    depth = template_depth(3.0)
-    shell = _in_template(head, matrix)[(depth < -8) & (depth > -22)]
-    shell = shell[np.isfinite(shell)]
-    return float(np.mean(shell > 0.25 * _white_level(head, matrix))) if shell.size else 0.0

@@ -66,6 +66,12 @@ def test_a_stripped_scan_keeps_every_voxel(child, background):
     assert not flags(brain)
 
 
+def test_a_roughly_stripped_scan_is_stripped_again(child):
+    brain = masked(HARDENINGS["roughly_stripped"](child.t1w, child.mask).t1w)
+    assert not brain.registration.stripped
+    assert_holds_the_brain(brain.mask, child)
+
+
 def test_a_given_mask_is_kept_and_one_without_the_cerebellum_is_flagged(child):
     given = child.mask & ~child.cerebellum
     brain = masked(child.t1w, brain_mask=given)

@@ -5,6 +5,7 @@ from nibabel.eulerangles import euler2mat
 from scipy import ndimage
 
 from bids_mrfseg.compute import threads
+from bids_mrfseg.demo.heads import synthetic_head
 from bids_mrfseg.registration.atlas import load_atlas
 from bids_mrfseg.registration.register import register
 from bids_mrfseg.registration.warp import FIELD_SPACING, jacobian_determinant
@@ -23,6 +24,11 @@ def test_a_planted_pose_is_found_far_from_the_origin(scale, degrees):
     errors = apply_affine(found.matrix, points) - apply_affine(planted, points)
     assert np.linalg.norm(errors, axis=1).max() < 1.5
     assert not found.stripped
+
+
+def test_a_head_beyond_the_usual_sizes_is_found():
+    found = register(synthetic_head(4.0, scale=1.3).t1w)
+    assert found.measures["head_scale"] == pytest.approx(1.3, rel=0.03)
 
 
 def test_the_warp_folds_nowhere_and_its_inverse_undoes_it(child_brain):
