@@ -168,11 +168,12 @@ def _outline(
 
 def _surroundings(t1w: Volume, registration: Registration) -> _Head:
     """Voxels much finer than a template millimetre are resampled to that size."""
-    box = box_in_scan(load_atlas().depth > -4 * _REACH_MM, registration, t1w)
-    if not t1w.data[box].any():
+    # Before the crop, whose corners lie in the neck and the face, and may be as rough as noise.
+    scan = quieten(crop(t1w, bounding_box(t1w.data > 0, margin=4)))
+    scan = crop(scan, box_in_scan(load_atlas().depth > -4 * _REACH_MM, registration, scan))
+    if not scan.data.any():
         raise BadDataError(_NO_BRAIN)
-    filled = bounding_box(t1w.data[box] > 0, margin=4 * registration.stripped)
-    scan = quieten(crop(crop(t1w, box), filled))
+    scan = crop(scan, bounding_box(scan.data > 0, margin=4 * registration.stripped))
     ratio = _STEP_MM * linear_scale(registration.matrix) / np.array(scan.spacing)
     ratio[ratio < _LEAST_REDUCTION] = 1
     if ratio.max() > 1:

@@ -4,7 +4,7 @@ from scipy import ndimage
 
 from benchmarks.scoring.scores import dice
 from benchmarks.simulated.hard_heads import HARDENINGS
-from bids_mrfseg.anatomy.brain import find_brain
+from bids_mrfseg.anatomy.brain import _surroundings, find_brain
 from bids_mrfseg.demo.heads import synthetic_head
 from bids_mrfseg.images.interpolation import regrid
 from bids_mrfseg.registration.register import register
@@ -70,6 +70,17 @@ def test_a_roughly_stripped_scan_is_stripped_again(child):
     brain = masked(HARDENINGS["roughly_stripped"](child.t1w, child.mask).t1w)
     assert not brain.registration.stripped
     assert_holds_the_brain(brain.mask, child)
+
+
+def test_rough_tissue_in_the_neck_is_not_taken_for_the_noise_of_an_mp2rage(child):
+    white = np.median(child.t1w.data[child.labels == Tissue.WM])
+    neck = ndimage.distance_transform_edt(~child.mask, child.t1w.spacing) > 12
+    neck[..., neck.shape[2] // 2 :] = False
+    rough = white * np.random.default_rng(0).normal(0.6, 0.15, neck.shape)
+    data = np.pad(np.where(neck, rough, child.t1w.data), 16, constant_values=1).astype(np.float32)
+    scan = Volume(data, child.t1w.affine)
+    found = _surroundings(scan, register(scan))
+    assert found.scan.data.all()
 
 
 def test_a_given_mask_is_kept_and_one_without_the_cerebellum_is_flagged(child):
