@@ -8,6 +8,7 @@ from typing import Any
 
 import nibabel as nb
 import numpy as np
+from matplotlib.colors import LinearSegmentedColormap
 from nibabel.affines import apply_affine
 from nilearn import plotting
 from nilearn.reporting import get_clusters_table
@@ -28,6 +29,10 @@ from bids_mrfseg.volume import Volume, unpack
 
 _CLUSTER_COLUMNS = ("x", "y", "z", "peak_z", "p_fwe", "volume_ml", "nearest")
 _CUTS = {"brain": [-40, -20, -4, 12, 28, 44, 60], "cerebellum": [-56, -48, -40, -32, -24, -16, -8]}
+# No part of it is pale, since the significant voxels often lie at its ends, on a white brain.
+_COLOURS = LinearSegmentedColormap.from_list(
+    "z", [(0, "deepskyblue"), (0.5, "blue"), (0.5, "red"), (1, "orange")]
+)
 _NEAR_MM = 4
 _NO_TISSUE = [0, *(label for part in VENTRICLES for label in part.cerebra_labels)]
 
@@ -112,7 +117,7 @@ def _picture(z: nb.Nifti1Image, least: float, territory: str, peak: dict[str, An
         display_mode="z",
         cut_coords=cuts,
         symmetric_cbar=True,
-        cmap="cold_hot",
+        cmap=_COLOURS,
         black_bg=True,
         dim=0,
         resampling_interpolation="nearest",
