@@ -27,7 +27,8 @@ def generate_cohort(
     for number in range(count):
         scan = ExpectedScan(f"sub-{number:04}", {"subject": f"{number:04}"})
         is_patient, age, size = number % 2, random.uniform(20, 80), random.normal(1, 0.06)
-        record = generated_record(scan, random, size, age)
+        # A stream of its own, so that a further label changes no person and no planted loss.
+        record = generated_record(scan, np.random.default_rng([1, number]), size, age)
         record["Source"] = f"{scan.stem}/anat/{scan.stem}_T1w.nii.gz"
         volumes = record["Labels"]["structures"]["Volumes"]
         volumes[REGION] = round(4 * size * random.normal(1 - LOSS * is_patient, 0.02), 4)
