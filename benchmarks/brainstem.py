@@ -8,6 +8,7 @@ largest. A set's `derivatives/masks` are used if `--masks` is given.
 """
 
 import argparse
+import sys
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -19,9 +20,10 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.running.whole_runs import side_by_side
 from benchmarks.scoring.scans import Case, find_cases
-from benchmarks.simulated.brainstem import pitched, shrunken_pons
-from benchmarks.simulated.protocols import PROTOCOLS
-from bids_mrfseg.anatomy.brainstem.parts import NAMES, Brainstem
+from benchmarks.simulated.brainstem import flattened_pons, pitched, shrunken_pons, worn_pons
+from benchmarks.simulated.protocols import PROTOCOLS, resampled
+from bids_mrfseg.anatomy.brainstem.names import NAMES
+from bids_mrfseg.anatomy.brainstem.parts import Brainstem
 from bids_mrfseg.images import read_scan
 from bids_mrfseg.model.spec import Model
 from bids_mrfseg.pipeline import stages
@@ -62,12 +64,15 @@ def _find(t1w: Volume, mask: np.ndarray | None = None) -> Found:
 
 def _errors(head: Path) -> dict[str, np.ndarray]:
     t1w = read_scan(head).volume
+    if min(t1w.spacing) < 0.9:
+        t1w = resampled((1, 1, 1), t1w, t1w.data)
     base = _find(t1w)
 
     def change(scan: Volume) -> np.ndarray:
         return 100 * (_find(scan).ml / base.ml - 1)
 
     errors = {name: change(protocol(t1w, base.mask)) for name, protocol in PROTOCOLS.items()}
+    errors["2 mm voxels"] = change(resampled((2, 2, 2), t1w, base.mask))
     errors[_PITCHED] = change(pitched(t1w, 20))
     top, foot = (
         np.array(base.brainstem.landmarks[f"{end}_notch"]) for end in ("superior", "inferior")
@@ -77,6 +82,14 @@ def _errors(head: Path) -> dict[str, np.ndarray]:
     for name, (loss, thinned) in _SHRUNKEN.items():
         scan = shrunken_pons(t1w, (top + foot) / 2, along if thinned else None, loss)
         errors[name] = np.where(is_pons, change(scan) + 100 * loss, np.nan)
+    alone = {
+        "belly flattened to half": flattened_pons(t1w, base.brainstem, 0.5),
+        "surface worn by 1 mm": worn_pons(t1w, base.brainstem, 1),
+    }
+    is_still = np.array([name in ("Midbrain", "Medulla") for name in NAMES.values()])
+    for name, (scan, loss) in alone.items():
+        print(f"{head.name}: with its {name}, the pons has lost {loss:.0%}", file=sys.stderr)
+        errors[name] = change(scan) + np.select([is_pons, is_still], [100 * loss, 0], np.nan)
     return errors
 
 

@@ -4,9 +4,13 @@ import numpy as np
 from nibabel.affines import apply_affine
 from scipy import ndimage
 
-from bids_mrfseg.volume import Volume
+from bids_mrfseg.anatomy.brainstem.names import Part
+from bids_mrfseg.anatomy.brainstem.parts import Brainstem
+from bids_mrfseg.images.filters import smooth
+from bids_mrfseg.volume import Volume, bounding_box
 
 _WHOLLY_MM, _NOT_AT_ALL_MM = 22, 42  # from the middle of the pons: how far the shrinking reaches
+_BEHIND_NOTCHES_MM = 2  # where the belly of the pons begins
 
 
 def shrunken_pons(t1w: Volume, middle: np.ndarray, axis: np.ndarray | None, loss: float) -> Volume:
@@ -26,6 +30,47 @@ def shrunken_pons(t1w: Volume, middle: np.ndarray, axis: np.ndarray | None, loss
     data = t1w.data.copy()
     data[box] = ndimage.map_coordinates(data[box], sources, order=3, mode="nearest").clip(0)
     return Volume(data, t1w.affine)
+
+
+def flattened_pons(t1w: Volume, found: Brainstem, depth: float) -> tuple[Volume, float]:
+    """Its belly keeps this share of its depth, and all else stays. Also the share that is lost."""
+    parts, box = found.labelling.image, _round_pons(found)
+    top, foot = (np.array(found.landmarks[f"{end}_notch"]) for end in ("superior", "inferior"))
+    forward = np.cross(top - foot, found.frame[:3, 0])
+    forward /= np.linalg.norm(forward)
+    voxels = np.moveaxis(np.mgrid[box], 0, -1)
+    ahead = ((apply_affine(t1w.affine, voxels) - foot) @ forward + _BEHIND_NOTCHES_MM).clip(0)
+    moves = (1 / depth - 1) * ahead[..., None] * np.linalg.solve(t1w.affine[:3, :3], forward)
+
+    def moved(image: np.ndarray) -> np.ndarray:
+        return ndimage.map_coordinates(image, np.moveaxis(voxels + moves, -1, 0), "f4", order=1)
+
+    level = np.isin(parts, (Part.PONS, Part.LEFT_MCP, Part.RIGHT_MCP))
+    was = smooth(ndimage.binary_dilation(level), 0.5)
+    data, pons = t1w.data.copy(), np.float32(parts == Part.PONS)
+    emptied = data[box] + was[box] * (_fluid(data[box]) - data[box])
+    data[box] = np.where(ahead, emptied + moved(was) * (moved(data) - emptied), data[box])
+    return Volume(data, t1w.affine), 1 - moved(pons).sum() / pons.sum()
+
+
+def worn_pons(t1w: Volume, found: Brainstem, mm: float) -> tuple[Volume, float]:
+    """So many millimetres of its free surface turn to CSF. Also the share that is lost."""
+    box, data = _round_pons(found), t1w.data.copy()
+    parts, fluid = found.labelling.image[box], _fluid(data[box])
+    pons = parts == Part.PONS
+    tissue = smooth(data[box], 0.7) > (fluid + np.median(data[box][pons])) / 2
+    depth = ndimage.distance_transform_edt(ndimage.binary_fill_holes(tissue), t1w.spacing)
+    gone = (mm + 1 - depth).clip(0, 1) * (pons | ndimage.binary_dilation(pons) & (parts == 0))
+    data[box] += gone * (fluid - data[box])
+    return Volume(data, t1w.affine), gone[pons].mean()
+
+
+def _round_pons(found: Brainstem) -> tuple[slice, ...]:
+    return bounding_box(found.labelling.image > 0, margin=4)
+
+
+def _fluid(surroundings: np.ndarray) -> float:
+    return float(np.percentile(surroundings, 15))
 
 
 def pitched(t1w: Volume, degrees: float) -> Volume:

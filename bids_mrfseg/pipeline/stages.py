@@ -150,7 +150,8 @@ def segment_tissues(
 
 
 def divide_brainstem(inputs: Inputs, brain: Brain, tissues: Tissues) -> Brainstem:
-    found = find_brainstem(inputs.t1w, brain.registration, tissues.mask, tissues.fit.fractions)
+    corrected = Volume(inputs.t1w.data / tissues.fit.bias, inputs.t1w.affine)
+    found = find_brainstem(corrected, brain.registration, tissues.mask, tissues.fit.fractions)
     labelling = with_overlap(found.labelling, tissues.abnormal, inputs.t1w.voxel_ml)
     return replace(found, labelling=labelling)
 

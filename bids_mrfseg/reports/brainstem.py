@@ -6,7 +6,7 @@ import numpy as np
 from nibabel.affines import apply_affine
 from scipy import ndimage
 
-from bids_mrfseg.anatomy.brainstem.borders import Part
+from bids_mrfseg.anatomy.brainstem.names import Part
 from bids_mrfseg.reports import palette
 from bids_mrfseg.reports.encoding import paletted, photo
 from bids_mrfseg.reports.pictures import Stack

@@ -1,23 +1,11 @@
 """The borders of the parts. Each is a plane, and a voxel that one crosses is shared."""
 
 from collections.abc import Mapping
-from enum import IntEnum
 
 import numpy as np
 
+from bids_mrfseg.anatomy.brainstem.names import Part
 from bids_mrfseg.anatomy.brainstem.template import Landmark
-
-
-class Part(IntEnum):
-    """By FreeSurfer's numbers. Its table has no middle peduncles, and leaves theirs free."""
-
-    MIDBRAIN = 173
-    PONS = 174
-    MEDULLA = 175
-    SCP = 178
-    LEFT_MCP = 187
-    RIGHT_MCP = 188
-
 
 # All are in the template's millimetres, and model-labelled.
 _MEDULLA_LENGTH = 20  # to just below the obex, which is too faint to find

@@ -6,7 +6,7 @@ Shares and millimetres are those of the brainstem's grid.
 import numpy as np
 from nibabel.affines import apply_affine, from_matvec
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.interpolate import RectBivariateSpline
+from scipy import ndimage
 
 from bids_mrfseg.anatomy.brainstem.grid import CORNER, Y, Z, values_at
 from bids_mrfseg.anatomy.brainstem.template import Landmark
@@ -18,6 +18,10 @@ _LEAST_LIKENESS = 0.8  # a correlation
 # A plain edge is much like a notch too, but as much so all along: the best place has to lead.
 _LEAST_LEAD, _APART_MM = 0.01, 3
 _LEAST_PONS_LIKENESS = 0.6
+_NOTCHES = (Landmark.SUPERIOR_NOTCH, Landmark.INFERIOR_NOTCH)
+_FLATTENINGS = 2
+_FLATTEST = 0.35  # of the template's belly; beside a flatter one a notch is a plain edge
+_PONS_ALONG = (-0.08, -0.02, 1, 1.1)  # where it begins and ends, from the lower notch to the upper
 _ROUNDS, _SETTLED_MM = 30, 0.01
 
 
@@ -48,12 +52,50 @@ def find_landmarks(
     share: np.ndarray, template: np.ndarray, frame: np.ndarray, expected: np.ndarray
 ) -> dict[Landmark, np.ndarray]:
     """The (y, z) on the frame's x = 0 of those that are found near their (3, landmarks) places."""
-    pictures = _midsagittal_picture(share, frame), _midsagittal_picture(template, np.eye(4))
-    places = {
-        mark: _find_landmark(*pictures, np.array(mark.value), start)
-        for mark, start in zip(Landmark, expected[1:].T, strict=True)
-    }
+    picture, wanted = _midsagittal_picture(share, frame), _midsagittal_picture(template, np.eye(4))
+    starts = dict(zip(Landmark, expected[1:].T, strict=True))
+
+    def find(mark: Landmark, depth: float = 1.0) -> np.ndarray | None:
+        if depth < _FLATTEST:
+            return None
+        like = _flattened(wanted, depth) if depth < 1 else wanted
+        return _find_landmark(picture, like, np.array(mark.value), starts[mark])
+
+    # A pons that wastes grows flat, and its notches shallow. Those of a round one would match them
+    # too near to each other, or not at all, so the template's is made as flat.
+    own = _belly(wanted, *(np.array(mark.value) for mark in _NOTCHES))
+    places = {mark: find(mark) for mark in Landmark}
+    for _ in range(_FLATTENINGS):
+        ends = [starts[mark] if (at := places[mark]) is None else at for mark in _NOTCHES]
+        for mark, depth in zip(_NOTCHES, _belly(picture, *ends) / own, strict=True):
+            places[mark] = find(mark, depth)
     return {mark: place for mark, place in places.items() if place is not None}
+
+
+def _by_notches(top: np.ndarray, foot: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The way forward from their line; and each pixel's millimetres that way, and share along."""
+    length = np.linalg.norm(top - foot)
+    up, y, z = (top - foot) / length, Y[0] - foot[0], Z[0] - foot[1]
+    forward = np.array([up[1], -up[0]])
+    return forward, forward[0] * y + forward[1] * z, (up[0] * y + up[1] * z) / length
+
+
+def _belly(picture: np.ndarray, top: np.ndarray, foot: np.ndarray) -> np.ndarray:
+    """How far the upper and the lower pons stand out before the notches, against its length."""
+    _, ahead, along = _by_notches(top, foot)
+    halves = (1 - np.abs(along - np.reshape((0.7, 0.3), (2, 1, 1))) / 0.25).clip(0)
+    areas = (picture * halves * (ahead + 0.5).clip(0, 1)).sum(axis=(1, 2))
+    return areas / np.sum((top - foot) ** 2)
+
+
+def _flattened(template: np.ndarray, depth: float) -> np.ndarray:
+    """The template's picture, with the belly of the pons at this share of its depth."""
+    forward, ahead, along = _by_notches(*(np.array(mark.value) for mark in _NOTCHES))
+    of_pons = np.interp(along, _PONS_ALONG, (0, 1, 1, 0))
+    moves = np.multiply.outer(forward, of_pons * ahead.clip(0) * (1 / depth - 1))
+    return ndimage.map_coordinates(
+        template, np.indices(template.shape) + moves, order=1, mode="nearest"
+    )
 
 
 def _midsagittal_picture(share: np.ndarray, frame: np.ndarray) -> np.ndarray:
@@ -93,7 +135,8 @@ def _find_landmark(
     if not stands_out or np.abs(best).max() == _SEARCH_MM:
         return None
     fine = best[:, None] + np.linspace(-1, 1, 101)
-    between = RectBivariateSpline(shifts, shifts, likeness)(*fine)
+    nodes = np.meshgrid(*(fine + _SEARCH_MM), indexing="ij")
+    between = ndimage.map_coordinates(likeness, nodes, mode="nearest")
     peak = np.unravel_index(between.argmax(), between.shape)
     return start + fine[[0, 1], peak]
 

@@ -7,8 +7,9 @@ import numpy as np
 from nibabel.affines import apply_affine
 
 from bids_mrfseg.anatomy.brainstem import grid
-from bids_mrfseg.anatomy.brainstem.borders import NEEDS, Part, foot_of_medulla, share_out
+from bids_mrfseg.anatomy.brainstem.borders import NEEDS, foot_of_medulla, share_out
 from bids_mrfseg.anatomy.brainstem.landmarks import find_landmarks, midsagittal_frame, pons_frame
+from bids_mrfseg.anatomy.brainstem.names import NAMES, Part
 from bids_mrfseg.anatomy.brainstem.surface import tissue_share
 from bids_mrfseg.anatomy.brainstem.template import BLUR_MM, Landmark, brainstem_template
 from bids_mrfseg.anatomy.structures.labelling import Labelling, LabelVolume
@@ -19,14 +20,6 @@ from bids_mrfseg.registration.resampling import grid_to_scan
 from bids_mrfseg.tissue import Tissue
 from bids_mrfseg.volume import Volume, unpack
 
-NAMES = {
-    Part.MIDBRAIN.value: "Midbrain",
-    Part.PONS.value: "Pons",
-    Part.MEDULLA.value: "Medulla",
-    Part.SCP.value: "SCP",
-    Part.LEFT_MCP.value: "Left-MCP",
-    Part.RIGHT_MCP.value: "Right-MCP",
-}
 _COARSEST_MM = 3.3
 _CORE_MM = 1.0  # below the atlas's surface, where even a tight mask should leave nothing out
 _MOST_UNSEEN = 0.02  # of a part's core

@@ -8,8 +8,9 @@ from nibabel.affines import apply_affine, from_matvec
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from benchmarks.simulated.brainstem import shrunken_pons
-from bids_mrfseg.anatomy.brainstem.parts import NAMES, find_brainstem
+from benchmarks.simulated.brainstem import flattened_pons, shrunken_pons
+from bids_mrfseg.anatomy.brainstem.names import NAMES
+from bids_mrfseg.anatomy.brainstem.parts import find_brainstem
 from bids_mrfseg.registration.atlas import Atlas, load_atlas
 from bids_mrfseg.registration.register import Registration
 from bids_mrfseg.registration.template import brain_grid
@@ -100,6 +101,14 @@ def test_the_plane_and_the_landmarks_are_the_scans_own_where_the_atlas_lies_aske
 def test_a_pons_that_has_lost_a_third_is_followed(upright, axis):
     smaller = shrunken_pons(Volume(solid(), AFFINE), np.array([0, -28, -34]), axis, 0.35)
     assert ml(measure(smaller.data))["Pons"] / ml(upright)["Pons"] == pytest.approx(0.65, abs=0.03)
+
+
+def test_a_pons_that_has_grown_flat_keeps_its_notches(upright):
+    flat, loss = flattened_pons(Volume(solid(), AFFINE), upright, 0.45)
+    found = measure(flat.data)
+    assert loss > 0.25
+    assert ml(found)["Pons"] / ml(upright)["Pons"] == pytest.approx(1 - loss, abs=0.04)
+    assert ml(found)["Medulla"] == pytest.approx(ml(upright)["Medulla"], rel=0.05)
 
 
 @pytest.mark.parametrize("by", ["mask", "field of view"])
