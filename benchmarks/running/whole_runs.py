@@ -29,6 +29,7 @@ class Run:
     fit: Fit
     cerebellum: np.ndarray
     abnormal: np.ndarray | None
+    structures: np.ndarray
 
     @property
     def verdict(self) -> str:
@@ -56,10 +57,13 @@ def run(t1w: Volume, mask: np.ndarray | None = None, **channels: Volume) -> Run:
         brain = stages.mask_brain(inputs, stages.register_atlas(settings, inputs))
         regions = stages.mask_cerebellum(inputs, brain)
         tissues = stages.segment_tissues(settings, inputs, brain, regions)
+        structures = stages.name_structures(inputs, regions, tissues).image
         found = stages.measure(inputs, brain, regions, tissues)
     volumes = {(row.region, row.tissue): row.volume_ml for row in found.volumes}
     flags = [flag.name for flag in found.flags]
-    return Run(volumes, found.quality, flags, tissues.fit, tissues.cerebellum, brain.abnormal)
+    return Run(
+        volumes, found.quality, flags, tissues.fit, tissues.cerebellum, brain.abnormal, structures
+    )
 
 
 def side_by_side(function: Callable[[Item], Value], items: Iterable[Item]) -> Iterator[Value]:

@@ -54,6 +54,10 @@ class Case:
         return self._reference_mask("L")
 
     @cached_property
+    def tumour(self) -> np.ndarray:
+        return read_mask(self._derivative("reference", "desc-abnormal_mask"), self.scan)
+
+    @cached_property
     def structures(self) -> np.ndarray:
         return read_labels(self._derivative("reference", "desc-structures_dseg"), self.scan)
 
