@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import ndimage
 
 from benchmarks.scoring.scores import dice
 from benchmarks.simulated.planting import ball, level_of
@@ -9,6 +10,7 @@ from bids_mrfseg.registration.atlas import load_atlas
 from bids_mrfseg.registration.register import register
 from bids_mrfseg.registration.resampling import template_on_grid
 from bids_mrfseg.tissue import Tissue
+from bids_mrfseg.volume import Volume
 
 
 @pytest.mark.parametrize(
@@ -23,3 +25,12 @@ def test_a_cavity_or_a_mass_is_outlined_and_does_not_drag_the_warp(adult, tissue
     assert dice(brain.abnormal, region) > 0.65
     white = template_on_grid(load_atlas().wm, brain.registration, t1w) > 127
     assert dice(white[region], adult.labels[region] == Tissue.WM) > 0.7
+
+
+def test_dark_confluent_lesions_in_the_deep_wm_of_one_side_are_not_abnormal(adult):
+    deep = ndimage.binary_erosion(adult.labels == Tissue.WM, iterations=2) & ~adult.cerebellum
+    deep[len(deep) // 2 - 3 :] = False
+    deep[:, : deep.shape[1] // 2] = False
+    assert deep.sum() * adult.t1w.voxel_ml > 10
+    t1w = Volume(adult.t1w.data * np.where(deep, np.float32(0.55), 1), adult.t1w.affine)
+    assert with_abnormal(find_brain(t1w, register(t1w)), t1w).abnormal is None

@@ -11,13 +11,13 @@ import numpy as np
 from bids_mrfseg.compute.preparing import prepared
 from bids_mrfseg.images.filters import blurred, local_mean, smooth
 from bids_mrfseg.images.interpolation import regrid
-from bids_mrfseg.images.morphology import connected_to, dilate
+from bids_mrfseg.images.morphology import connected_to, dilate, number_pieces
 from bids_mrfseg.model.outliers.features import Features
 from bids_mrfseg.registration.atlas import Atlas, load_atlas
 from bids_mrfseg.registration.register import Registration
 from bids_mrfseg.registration.resampling import grid_to_scan, scan_on_grid
 from bids_mrfseg.registration.template import brain_grid, template_depth
-from bids_mrfseg.volume import Volume
+from bids_mrfseg.volume import Volume, unpack
 
 _SPACING = 3.0
 _VOXEL_ML = _SPACING**3 / 1000
@@ -27,6 +27,7 @@ _INSIDE_MM = 2.0
 _SUSPECT, _SUSPECT_ML = 0.3, 4.0  # after a warp that has done its best to hide the region
 _ABNORMAL, _LEAST_ML = 0.4, 10.0
 _BILATERAL = 0.4  # the share of its deviation that a region keeps though its mirror has it too
+_DEEP_WM, _FLUID = 1.7, 0.5
 _SPREAD_MM = 15.0  # how far a warp can draw a region together
 
 
@@ -54,7 +55,13 @@ def suspect_region(tissues: Volume, registration: Registration, like: Volume) ->
 def deviant_region(tissues: Volume, registration: Registration, like: Volume) -> np.ndarray | None:
     """The region, by a warp that was kept from it; None if it proves too small."""
     deviation = _deviation(tissues, registration)
-    region = connected_to(deviation > _SUSPECT, _large(deviation > _ABNORMAL, _LEAST_ML))
+    seen = scan_on_grid(tissues, registration, brain_grid(_SPACING), outside=np.nan)
+    # Deep WM that has turned grey is a lesion of age or of MS, however one-sided, or else a mass.
+    is_lesion = (_expected() > _DEEP_WM) & (seen > _FLUID) & (seen < _expected())
+    core = deviation > _ABNORMAL
+    pieces = number_pieces(core)
+    sizes = np.bincount(pieces, ~is_lesion[core]) * _VOXEL_ML
+    region = connected_to(deviation > _SUSPECT, unpack(sizes[pieces] > _LEAST_ML, core))
     return _in_scan(region, registration, like) if region.any() else None
 
 
