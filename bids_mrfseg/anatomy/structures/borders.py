@@ -13,6 +13,7 @@ _DOUBT = 4  # the cost of starting that near to a border, and again of starting 
 _FISSURE_MM, _FOLIA_MM = 0.5, 3.0  # the sigmas of the two brightnesses that are compared
 _DARKNESS = 5  # a millimetre costs e times as much for each fifth by which it is darker
 _CORE_COST = 10
+_LEAST_DOUBT_MM = 2.25  # with which the thinnest lobules keep the volume that the warp gave them
 _LOBULES_DOUBT_MM, _LOBULES_DOUBT = 3.0, 2  # the cost of starting each millimetre nearer than that
 
 
@@ -52,7 +53,11 @@ def regrown_lobules(
     cost = np.exp(_DARKNESS * darkness.clip(-0.2, 0.4)) + np.float32(_CORE_COST) * core
     seeds = labels * open_to
     border = _near_another(seeds, 1.0, 1.0)
-    doubt = _LOBULES_DOUBT_MM - distance_to(border, spacing, _LOBULES_DOUBT_MM)
+    depth = distance_to(border, spacing, _LOBULES_DOUBT_MM)
+    # A lobule too thin to have a sure middle would lose to all its neighbours.
+    ranks = np.searchsorted(np.unique(seeds), seeds)
+    usual = np.bincount(ranks.ravel(), depth.ravel()) / np.bincount(ranks.ravel())
+    doubt = (np.minimum(_LEAST_DOUBT_MM + usual, _LOBULES_DOUBT_MM)[ranks] - depth).clip(0)
     return grow_labels(seeds, np.where(open_to, cost, np.inf), spacing, _LOBULES_DOUBT * doubt)
 
 
