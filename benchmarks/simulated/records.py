@@ -6,8 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from bids_mrfseg._version import __version__
-from bids_mrfseg.anatomy.structures.names import NAMES
-from bids_mrfseg.dataset.derivatives import STRUCTURES, ScanOutputs
+from bids_mrfseg.anatomy.brainstem.names import NAMES as PART_NAMES
+from bids_mrfseg.anatomy.structures.names import NAMES, SPINAL_CORD
+from bids_mrfseg.dataset.derivatives import BRAINSTEM, STRUCTURES, ScanOutputs
 from bids_mrfseg.dataset.records import FORMAT_VERSION, Record
 from bids_mrfseg.demo.heads import synthetic_head
 from bids_mrfseg.group.level import ExpectedScan
@@ -22,6 +23,7 @@ _TYPICAL_ML = {
     "cerebellum_right": (50, 14, 10),
     "cerebellum_vermis": (8, 1, 2),
 }
+_TYPICAL_PARTS_ML = dict(zip(PART_NAMES.values(), (6, 14, 4, 0.35, 1.5, 1.5), strict=True))
 _TYPICAL_QC = {"snr": 20, "cnr": 2.8, "cjv": 0.5, "bias_range": 1.4, "registration_fit": 0.8}
 _TISSUES = ("GM", "WM", "CSF")
 
@@ -39,7 +41,14 @@ def generated_record(
     ml |= {"cerebellum": cerebellum, "brain": np.sum(list(ml.values()), axis=0)}
     volumes = [(region, *pair) for region in ml for pair in zip(_TISSUES, ml[region], strict=True)]
     volumes.append(("intracranial", "total", ml["brain"].sum()))
-    parts = (size * 8 * random.lognormal(0, 0.08, len(NAMES))).round(4)
+    named = [name for name in NAMES.values() if name != SPINAL_CORD.name]
+    parts = (size * 8 * random.lognormal(0, 0.08, len(named))).round(4)
+    structures = dict(zip(named, parts.tolist(), strict=True)) | {SPINAL_CORD.name: 1.5}
+    own = random.spawn(1)[0]  # so that a seed's other values do not depend on these
+    stem = {
+        name: round(size * typical * own.lognormal(0, 0.08), 4)
+        for name, typical in _TYPICAL_PARTS_ML.items()
+    }
     grid = np.linspace(0, 260, 128)
     curves = {
         name: np.round(np.exp(-0.5 * ((grid - mean) / 15) ** 2) / 113, 8).tolist()
@@ -63,7 +72,10 @@ def generated_record(
             {"region": region, "tissue": tissue, "volume_ml": round(float(volume), 3)}
             for region, tissue, volume in volumes
         ],
-        "Labels": {STRUCTURES: {"Volumes": dict(zip(NAMES.values(), parts.tolist(), strict=True))}},
+        "Labels": {
+            STRUCTURES: {"Volumes": structures},
+            BRAINSTEM: {"Volumes": stem, "Missing": {}},
+        },
         "Measures": {k: round(v * random.uniform(0.9, 1.1), 3) for k, v in _TYPICAL_QC.items()},
         "Flags": [],
         "Fit": {

@@ -1,38 +1,51 @@
-"""The tables of the structures and of each atlas: a row for each scan, a column for each label."""
+"""The tables of the structures, the brainstem and each atlas: scans by labels."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from bids_mrfseg.anatomy.brainstem.names import NAMES as BRAINSTEM_NAMES
+from bids_mrfseg.anatomy.structures.names import SPINAL_CORD
+from bids_mrfseg.dataset.derivatives import BRAINSTEM, STRUCTURES
 from bids_mrfseg.files.text import some_of, write_table
 from bids_mrfseg.group.rows import ScanRow
 
 _IDENTITY = ("scan_id", "participant_id", "session_id")
+_OLD_BORDERS = ("0.1.0", "0.2.0")
 
 
 @dataclass(frozen=True)
 class LabelTable:
     names: list[str]
     volumes: np.ndarray  # (scans, labels) millilitres; NaN where a scan has none
+    unmeasured: Collection[str] = ()  # labels whose volume says nothing of the person
+
+    def measures(self) -> dict[str, np.ndarray]:
+        """The columns that are worth judging and testing."""
+        columns = zip(self.names, self.volumes.T, strict=True)
+        return {name: ml for name, ml in columns if name not in self.unmeasured}
 
 
 def gather_label_tables(rows: Sequence[ScanRow]) -> tuple[dict[str, LabelTable], list[str]]:
     """The tables by their atlas's name, and warnings."""
     tables, warnings = {}, []
-    for atlas in dict.fromkeys(name for row in rows for name in row.labels):
+    for atlas in dict.fromkeys([*(name for row in rows for name in row.labels), BRAINSTEM]):
         entries = [row.labels.get(atlas, {}) for row in rows]
         # Two atlases that were given one name must not share a column.
-        usual = Counter(entry.get("Checksum") for entry in entries if entry).most_common(1)[0][0]
+        checksums = Counter(entry.get("Checksum") for entry in entries if entry)
+        usual = max(checksums, key=checksums.__getitem__, default=None)
         volumes: list[dict[str, float | None]] = [
             _usable(e) if e and e.get("Checksum") == usual else {} for e in entries
         ]
         names = list(dict.fromkeys(name for own in volumes for name in own))
+        names = names or list(BRAINSTEM_NAMES.values()) * (atlas == BRAINSTEM)
         table = np.array([[own.get(name) for name in names] for own in volumes], float)
-        tables[atlas] = LabelTable(names, table)
+        unmeasured = [SPINAL_CORD.name] * (atlas == STRUCTURES)
+        tables[atlas] = LabelTable(names, table.reshape(len(rows), len(names)), unmeasured)
         pairs = zip(rows, volumes, strict=True)
         if stems := [row.scan.stem for row, own in pairs if row.is_usable and not own]:
             remedy = "Run them with its --atlas." if usual else "Redo them with --force."
@@ -42,7 +55,29 @@ def gather_label_tables(rows: Sequence[ScanRow]) -> tuple[dict[str, LabelTable],
                 f"An abnormal region touches some labels of {some_of(stems)}. Their volumes are "
                 f"not to be used, so they are NA in group_{atlas}.tsv and are in no model."
             )
-    return tables, warnings
+    return tables, [*_mixed_borders(rows), *warnings, *_missing_parts(rows)]
+
+
+def _mixed_borders(rows: Sequence[ScanRow]) -> Iterator[str]:
+    usable = [row for row in rows if row.is_usable]
+    old = [row.scan.stem for row in usable if row.settings["version"] in _OLD_BORDERS]
+    if 0 < len(old) < len(usable):
+        yield (
+            "Before 0.3.0 the middle peduncles counted as brainstem, and not as cerebellar WM. So "
+            f"in {some_of(old)} those volumes cannot be compared with the others', nor can "
+            "the third ventricle and some nuclei. Redo those scans with --force."
+        )
+
+
+def _missing_parts(rows: Sequence[ScanRow]) -> Iterator[str]:
+    missing = {row.scan.stem: row.labels.get(BRAINSTEM, {}).get("Missing", ()) for row in rows}
+    if stems := [stem for stem, parts in missing.items() if parts]:
+        counts = Counter(part for parts in missing.values() for part in parts)
+        yield (
+            f"Parts of the brainstem could not be measured in {some_of(stems)}, and are NA in "
+            f"group_{BRAINSTEM}.tsv: {', '.join(f'{p} in {n:,}' for p, n in counts.items())}. "
+            "Each scan's report says why."
+        )
 
 
 def _usable(entry: Mapping[str, Any]) -> dict[str, float | None]:

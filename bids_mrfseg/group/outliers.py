@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy.special import stdtrit
 
-from bids_mrfseg.dataset.derivatives import STRUCTURES
+from bids_mrfseg.dataset.derivatives import OWN_LABELS
 from bids_mrfseg.group.columns import PLOTTED
 from bids_mrfseg.group.labels import LabelTable
 from bids_mrfseg.group.rows import ScanRow
@@ -47,9 +47,9 @@ def _label_scores(
     if not np.isfinite(tissue).any():
         return
     judged = {
-        (name if atlas == STRUCTURES else f"{atlas}:{name}".replace(",", "")): volumes
+        (name if atlas in OWN_LABELS else f"{atlas}:{name}".replace(",", "")): volumes
         for atlas, table in tables.items()
-        for name, volumes in zip(table.names, table.volumes.T, strict=True)
+        for name, volumes in table.measures().items()
         if np.isfinite(volumes).any() and np.nanmedian(volumes) >= _LEAST_ML
     }
     for name, volumes in judged.items():

@@ -225,6 +225,41 @@ def test_an_unusable_scan_has_no_volumes_and_sways_no_outlier_rule(study):
     assert structures["Left-Hippocampus"].isna().tolist() == [False] * 6 + [True]
 
 
+def test_a_part_of_the_brainstem_that_is_missing_or_touched_is_na(study, caplog):
+    records = [study.add(str(number)) for number in range(3)]
+    cut, touched, _ = (record["Labels"]["brainstem_parts"] for record in records)
+    cut["Volumes"]["Medulla"], cut["Missing"] = None, {"Medulla": "it is cut off"}
+    touched["Touched"] = ["Midbrain"]
+    for record in records:
+        store(study.out, record, b"")
+    study.run()
+    parts = pd.read_csv(study.out / "group_brainstem_parts.tsv", sep="\t", index_col="scan_id")
+    lacking = parts.drop(columns="session_id").isna().stack()
+    assert lacking[lacking].index.tolist() == [("sub-0", "Medulla"), ("sub-1", "Midbrain")]
+    assert parts.Pons["sub-0"] == cut["Volumes"]["Pons"]
+    assert "could not be measured in sub-0, and are NA" in caplog.text
+
+
+def test_old_results_have_no_parts_and_their_borders_are_not_mixed_in_silence(study, caplog):
+    study.add("1", Labels={}, Versions={"bids-mrfseg": "0.1.0"})
+    study.run()
+    parts = pd.read_csv(study.out / "group_brainstem_parts.tsv", sep="\t")
+    assert parts.Pons.isna().tolist() == [True]
+    assert "middle peduncles" not in caplog.text
+    study.add("2")
+    study.run()
+    assert "as cerebellar WM. So in sub-1 those" in caplog.text
+    assert "middle peduncles" in study.html
+
+
+def test_a_small_pons_is_an_outlier_and_a_short_stump_of_cord_is_not(study):
+    records = [study.add(str(number)) for number in range(30)]
+    records[3]["Labels"]["brainstem_parts"]["Volumes"]["Pons"] /= 3
+    records[3]["Labels"]["structures"]["Volumes"]["Spinal-Cord"] = 0
+    store(study.out, records[3], b"")
+    assert study.run().outlier_measures["sub-3"] == "Pons"
+
+
 def test_an_abnormal_region_has_a_column_and_the_labels_that_it_touches_have_none(study, caplog):
     records = [study.add(str(number)) for number in range(8)]
     for record, ml in zip(records, (40, 0, 0, 0, 0, 0, 0), strict=False):
@@ -259,7 +294,8 @@ def test_a_scan_converted_twice_is_named_but_no_rescan(
     again = {
         name: ml * (1 + study.random.choice([-change, change])) for name, ml in volumes.items()
     }
-    study.add(subject, session, Volumes=first["Volumes"], Labels={"structures": {"Volumes": again}})
+    labels = first["Labels"] | {"structures": {"Volumes": again}}
+    study.add(subject, session, Volumes=first["Volumes"], Labels=labels)
     study.run()
     assert [words in message for message in caplog.messages] == [True] * bool(words)
 

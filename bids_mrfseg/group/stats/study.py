@@ -11,8 +11,8 @@ import numpy as np
 
 from bids_mrfseg.dataset.derivatives import (
     MODULATED_GM,
+    OWN_LABELS,
     STATS,
-    STRUCTURES,
     TEMPLATE,
     ignore_in_bids,
     make_writable,
@@ -140,7 +140,7 @@ def _families(
     # No scan of most studies has a lesion mask or an abnormal region, which needs no remark.
     families = {"volumes": Family({n: ml for n, ml in volumes.items() if np.nan_to_num(ml).any()})}
     for atlas, table in group.labels.items():
-        columns = zip(table.names, table.volumes[included].T, strict=True)
+        columns = ((name, ml[included]) for name, ml in table.measures().items())
         families[atlas] = Family({name: ml for name, ml in columns if np.isfinite(ml).any()})
     return families
 
@@ -148,7 +148,7 @@ def _families(
 def _together(families: Mapping[str, Family]) -> dict[str, np.ndarray]:
     """Two atlases may have a label of one name."""
     return {
-        name if family in ("volumes", STRUCTURES) else f"{family}:{name}": values
+        name if family in ("volumes", *OWN_LABELS) else f"{family}:{name}": values
         for family, own in families.items()
         for name, values in own.values.items()
     }

@@ -57,6 +57,8 @@ def test_a_planted_loss_is_found_there_and_who_is_left_out_is_said(cohort, start
     assert set(table.n) == {76}
     assert "intracranial_ml" not in table.index
     assert table.query("q < 0.05 and family == 'structures'").index.tolist() == [REGION]
+    assert table.family["Pons"] == "brainstem_parts"
+    assert "Spinal-Cord" not in table.index
     assert table.ci_low[REGION] < -4 * LOSS < table.ci_high[REGION]
     page = (out / "stats/diagnosis/report.html").read_text()
     for words in ("unusable", "not run", "rated fail: &lt;b&gt;moved", "no value for diagnosis"):
