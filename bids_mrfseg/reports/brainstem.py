@@ -9,12 +9,13 @@ from scipy import ndimage
 from bids_mrfseg.anatomy.brainstem.names import Part
 from bids_mrfseg.reports import palette
 from bids_mrfseg.reports.encoding import paletted, photo
+from bids_mrfseg.reports.labels import PART_COLOURS
 from bids_mrfseg.reports.pictures import Stack
 from bids_mrfseg.reports.slicing import PLANES, cut_on_grid, to_grey, white_level
 from bids_mrfseg.volume import Volume
 
 # The peduncles lie off this plane.
-COLOURS = {Part.MIDBRAIN: palette.GM, Part.PONS: palette.MASK, Part.MEDULLA: palette.WM_LESION}
+COLOURS = {part: PART_COLOURS[part] for part in (Part.MIDBRAIN, Part.PONS, Part.MEDULLA)}
 _SAGITTAL = PLANES[2]
 _PIXEL = 0.25  # this and the corner are in the frame's units, which are about millimetres
 _CORNER, _SHAPE = (0, -66, -80), (1, 296, 368)

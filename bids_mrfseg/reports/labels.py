@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from bids_mrfseg.anatomy.brainstem.names import Part
+from bids_mrfseg.reports import palette
 from bids_mrfseg.reports.palette import Colour
 
 _SIDE = re.compile(r"(?i)(?<![a-z0-9])(?:(left|lh|l)|right|rh|r)(?![a-z0-9])")
@@ -18,6 +20,14 @@ PALETTE: list[Colour] = [
         colorsys.hsv_to_rgb(n * _GOLDEN % 1, (0.9, 0.55, 0.75)[n % 3], 1) for n in range(COLOURS)
     )
 ]
+PART_COLOURS: dict[int, Colour] = {
+    Part.MIDBRAIN: palette.GM,
+    Part.PONS: palette.MASK,
+    Part.MEDULLA: palette.WM_LESION,
+    Part.SCP: palette.LESION,
+    Part.LEFT_MCP: palette.WM,
+    Part.RIGHT_MCP: palette.WM,
+}
 
 
 @dataclass

@@ -7,10 +7,10 @@ from functools import cached_property, partial
 import numpy as np
 
 from bids_mrfseg.compute.threads import in_parallel, together
-from bids_mrfseg.dataset.derivatives import STRUCTURES
+from bids_mrfseg.dataset.derivatives import BRAINSTEM, STRUCTURES
 from bids_mrfseg.reports import palette
 from bids_mrfseg.reports.encoding import paletted, photo
-from bids_mrfseg.reports.labels import COLOURS, PALETTE
+from bids_mrfseg.reports.labels import COLOURS, PALETTE, PART_COLOURS
 from bids_mrfseg.reports.slicing import (
     PLANES,
     Frame,
@@ -140,6 +140,8 @@ def _labelled(name: str, images: ReportImages) -> list[Stack]:
     labels = images.labellings[name]
     frame = Frame.round(labels > 0, images.preproc, WIDTH, margin_mm=6)
     clear = _BACKGROUNDS if name == STRUCTURES else ()
+    own = PART_COLOURS if name == BRAINSTEM else {}
+    colours = [own.get(number, colour) for number, colour in enumerate(PALETTE)]
 
     def coloured(
         _: ReportImages, frame: Frame, plane: Plane, indices: Sequence[int]
@@ -149,7 +151,7 @@ def _labelled(name: str, images: ReportImages) -> list[Stack]:
         pixels = [
             frame.draw(s.astype(np.uint8), plane, OUTLINE_ZOOM, smooth=False) for s in numbers
         ]
-        return {"labels": paletted(np.vstack(pixels), PALETTE)}
+        return {"labels": paletted(np.vstack(pixels), colours)}
 
     return _stacks(f"labels-{name}", images, frame, _at(frame, [0.35, 0.55]), coloured)
 
