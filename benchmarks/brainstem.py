@@ -12,6 +12,7 @@ import sys
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import combinations, groupby
 from pathlib import Path
 
 import nibabel
@@ -110,9 +111,10 @@ def _report_set(dataset: Path, masked: bool) -> None:
     columns = np.ma.masked_invalid(list(ml.values()))
     means, deviations = (x.filled(np.nan) for x in (columns.mean(axis=0), columns.std(axis=0)))
     _print_row(f"{dataset.name}, ml", map("{:.2f} ± {:.2f}".format, means, deviations))
-    for stem, first in ml.items():
-        if "ses-1" in stem and (again := ml.get(stem.replace("ses-1", "ses-2"))) is not None:
-            _print_row(f"{stem} again, %", map("{:+.1f}".format, 100 * (again / first - 1)))
+    for _, group in groupby(ml, key=lambda stem: stem.partition("_")[0]):
+        for first, again in combinations(group, 2):
+            change = 100 * (ml[again] / ml[first] - 1)
+            _print_row(f"{first} to {again}, %", map("{:+.1f}".format, change))
     for why, count in Counter(item for _, missing in results for item in missing.items()).items():
         _print_row(f"{count} of {len(cases)} lack the {why[0]}: {why[1]}", [])
 

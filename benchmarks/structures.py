@@ -1,8 +1,9 @@
 """Score the structures of a finished run, and their difference between sessions. Prints Markdown.
 
-python -m benchmarks.structures DATASET OUTPUT_DIR
+python -m benchmarks.structures DATASET OUTPUT_DIR [--before OTHER_OUTPUT_DIR]
 
-The set's reference has a `desc-structures_dseg`, with FreeSurfer's numbers.
+The set's reference has a `desc-structures_dseg`, with FreeSurfer's numbers, and may have one for
+an atlas. `--before` adds the change in each mean volume since another run.
 """
 
 import argparse
@@ -14,17 +15,49 @@ import numpy as np
 from benchmarks.running.whole_runs import side_by_side
 from benchmarks.scoring.scans import Case, find_cases
 from bids_mrfseg.anatomy.structures.names import PARTS
-from bids_mrfseg.dataset.derivatives import STRUCTURES, ScanOutputs
+from bids_mrfseg.dataset.derivatives import BRAINSTEM, OWN_LABELS, STRUCTURES, ScanOutputs
 from bids_mrfseg.dataset.records import read_record, record_path
 from bids_mrfseg.images import read_labels
 from bids_mrfseg.reports.labels import left_beside_right
 
 
+def _labels(case: Case, output_dir: Path, name: str) -> np.ndarray:
+    outputs = ScanOutputs(output_dir, str(case.path.parent.relative_to(case.dataset)), case.stem)
+    return read_labels(outputs.labels(name).image, case.scan)
+
+
+def _print_atlas_dice(case: Case, output_dir: Path, atlas: str) -> None:
+    """Over the voxels that both label, since they differ in how much WM a label takes."""
+    if atlas in OWN_LABELS or (theirs := case.atlas_labels(atlas)) is None:
+        return
+    ours = _labels(case, output_dir, atlas)
+    both = (ours > 0) & (theirs > 0)
+    ours, theirs = ours[both], theirs[both]
+    dices = {
+        int(n): 2 * np.sum((ours == n) & (theirs == n)) / (np.sum(ours == n) + np.sum(theirs == n))
+        for n in np.unique(theirs)
+    }
+    each = ", ".join(f"{n}: {dice:.2f}" for n, dice in dices.items())
+    print(f"\n{case.stem}, {atlas}: mean Dice {np.mean(list(dices.values())):.3f} ({each})")
+
+
+def _volumes(cases: list[Case], output_dir: Path) -> dict[str, dict[str, dict[str, float]]]:
+    """By the atlas, the scan and the label."""
+    volumes: dict[str, dict[str, dict[str, float]]] = defaultdict(dict)
+    for case in cases:
+        record = read_record(record_path(output_dir, case.stem))
+        for atlas, entry in record["Labels"].items():
+            volumes[atlas][case.stem] = entry["Volumes"]
+        rows = {f"{row['region']} {row['tissue']}": row["volume_ml"] for row in record["Volumes"]}
+        volumes["tissues"][case.stem] = rows
+    volumes.pop(BRAINSTEM, None)  # it has a benchmark of its own
+    return volumes
+
+
 def _dices(task: tuple[Case, Path]) -> dict[str, float]:
     """By name, for each label that the reference has."""
     case, output_dir = task
-    outputs = ScanOutputs(output_dir, str(case.path.parent.relative_to(case.dataset)), case.stem)
-    ours, theirs = read_labels(outputs.labels(STRUCTURES).image, case.scan), case.structures
+    ours, theirs = _labels(case, output_dir, STRUCTURES), case.structures
     size = max(ours.max(), theirs.max()) + 1
     a, b, both = (
         np.bincount(x.ravel(), minlength=size) for x in (ours, theirs, ours[ours == theirs])
@@ -45,21 +78,25 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("dataset", type=Path)
     parser.add_argument("output_dir", type=Path)
+    parser.add_argument("--before", type=Path)
     options = parser.parse_args()
     cases = find_cases(options.dataset)
     dices = _by_structure(list(side_by_side(_dices, [(c, options.output_dir) for c in cases])))
-    labels = {c.stem: read_record(record_path(options.output_dir, c.stem))["Labels"] for c in cases}
-    pairs = [(labels[s], labels[s.replace("ses-1", "ses-2")]) for s in labels if "ses-1" in s]
-    for atlas in labels[cases[0].stem]:
-        volumes = _by_structure([own[atlas]["Volumes"] for own in labels.values()])
-        visits = [[visit[atlas]["Volumes"] for visit in pair] for pair in pairs]
+    before = _volumes(cases, options.before) if options.before else {}
+    for atlas, scans in _volumes(cases, options.output_dir).items():
+        pairs = [(scans[s], scans[s.replace("ses-1", "ses-2")]) for s in scans if "ses-1" in s]
         rescans = _by_structure(
-            [{n: 200 * abs(a[n] - b[n]) / (a[n] + b[n] or 1) for n in a} for a, b in visits]
+            [{n: 200 * abs(a[n] - b[n]) / (a[n] + b[n] or 1) for n in a} for a, b in pairs]
         )
-        print(f"\n| {atlas} | ml | Dice | rescan, % |\n|---|---|---|---|")
-        for name, ml in volumes.items():
-            overlap = f"{dices[name]:.2f}" if name in dices else ""
-            print(f"| {name} | {ml:.2f} | {overlap} | {rescans.get(name, np.nan):.1f} |")
+        earlier = _by_structure(list(before.get(atlas, {}).values()))
+        print(f"\n| {atlas} | ml | Dice | rescan, % | change, % |\n|---|---|---|---|---|")
+        for name, ml in _by_structure(list(scans.values())).items():
+            overlap = f"{dices[name]:.3f}" if name in dices else ""
+            rescan = f"{rescans[name]:.1f}" if name in rescans else ""
+            change = f"{100 * (ml / earlier[name] - 1):+.1f}" if earlier.get(name) else ""
+            print(f"| {name} | {ml:.2f} | {overlap} | {rescan} | {change} |")
+        for case in cases:
+            _print_atlas_dice(case, options.output_dir, atlas)
 
 
 if __name__ == "__main__":

@@ -61,6 +61,12 @@ class Case:
     def structures(self) -> np.ndarray:
         return read_labels(self._derivative("reference", "desc-structures_dseg"), self.scan)
 
+    def atlas_labels(self, name: str) -> np.ndarray | None:
+        """The reference for a user's atlas of this name, if the set has one."""
+        pattern = f"derivatives/reference/**/{self.stem}_desc-{name}_dseg.nii.gz"
+        path = next(self.dataset.glob(pattern), None)
+        return read_labels(path, self.scan) if path else None
+
     @cached_property
     def deep_grey(self) -> np.ndarray | None:
         return self._reference_mask("SGM")
