@@ -29,13 +29,14 @@ _FALL = 0.4  # of the step from CSF to bone
 _LEAST_FALLS = (0.03, 0.04)  # of WM; less may be the CSF's own unevenness
 _WIDEST_FLUID_MM = 8.0  # where nothing ends it sooner
 _EARLY_MM = 0.5  # by which the blur shows an edge before it is reached
+_DURA_MM = 0.4  # which lies between the CSF and the bone, and so is intracranial
 _BASE = -0.3  # the upward part of the directions below which the rays graze the skull
 _LEAST_SEEN = 0.08  # of WM: a ray that rises less has left the field of view, or the head
 
 
 @dataclass(frozen=True)
 class Skull:
-    offsets: np.ndarray  # (rays,) of its inside, from the atlas's surface under the affine
+    offsets: np.ndarray  # (rays,) of the CSF's end, from the atlas's surface under the affine
     intracranial_ml: float
     seen: float  # the share of the rays that met something beyond the brain
 
@@ -65,7 +66,7 @@ def find_skull(image: Volume, brain: np.ndarray, depth: np.ndarray, matrix: np.n
     profiles = rays.pool(_PROFILE_POOLING_MM) @ profiles.clip(0, _BRIGHTEST)
     offsets = rays.surface(start + _end_of_fluid(profiles, fluid), _SURFACE_POOLING_MM)
 
-    volume = 4 / 3 * np.pi * np.mean((rays.radii + offsets) ** 3) * scale**3
+    volume = 4 / 3 * np.pi * np.mean((rays.radii + offsets + _DURA_MM) ** 3) * scale**3
     seen = np.diff(profiles).clip(0).sum(axis=1) > _LEAST_SEEN
     return Skull(offsets, float(volume) / 1000, float(seen.mean()))
 
