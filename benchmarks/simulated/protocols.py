@@ -35,6 +35,21 @@ def _under_helmet(t1w: Volume, mask: np.ndarray) -> np.ndarray:
     return t1w.data * coils.helmet(t1w, mask, ratio=3)
 
 
+def _sharpened(t1w: Volume, mask: np.ndarray) -> np.ndarray:
+    """An unsharp mask, as in some scanners' own filters."""
+    return (t1w.data + 0.7 * (t1w.data - artefacts.blurred(1.0, t1w, mask))).clip(0)
+
+
+def _with_gamma(gamma: float, t1w: Volume, mask: np.ndarray) -> np.ndarray:
+    return t1w.data.clip(0) ** np.float32(gamma)
+
+
+def _in_eight_bits(t1w: Volume, mask: np.ndarray) -> np.ndarray:
+    """Through a window that blackens the air and whitens the fat, but spares the tissues."""
+    white = np.percentile(t1w.data[mask], 85)
+    return np.rint(np.interp(t1w.data, (0.1 * white, 1.4 * white), (0, 255)))
+
+
 def shrunken_cerebellum(t1w: Volume, labels: np.ndarray, cerebellum: np.ndarray) -> Volume:
     """The cerebellum scaled towards the middle of its front, and CSF where it was."""
     places = np.argwhere(cerebellum & (labels == Tissue.WM))
@@ -59,4 +74,8 @@ PROTOCOLS: dict[str, Callable[[Volume, np.ndarray], Volume]] = {
     "4% more noise": partial(_in_place, partial(artefacts.noisy, 0.04)),
     "8% more noise": partial(_in_place, partial(artefacts.noisy, 0.08)),
     "a 3:1 coil": partial(_in_place, _under_helmet),
+    "sharpened": partial(_in_place, _sharpened),
+    "gamma 0.7": partial(_in_place, partial(_with_gamma, 0.7)),
+    "gamma 1.4": partial(_in_place, partial(_with_gamma, 1.4)),
+    "an 8-bit window": partial(_in_place, _in_eight_bits),
 }
