@@ -46,6 +46,8 @@ WITHOUT: dict[str, dict[str, Any]] = {
     "bias field": {"bias": "none"},
     "finer orders of bias": {"bias_detail": 0},
     "common resolution": {"common_resolution": False},
+    "common bias": {"common_bias": False},
+    "plateaus": {"plateaus": False},
     "lesions or bright outliers": {"wm_lesions": False, "bright_outliers": False},
     "atlas priors": {"atlas_weight": 0},
     "MRF": {"neighbours": 0, "beta": 0},

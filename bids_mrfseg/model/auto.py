@@ -16,10 +16,10 @@ from bids_mrfseg.model.mrf.field import no_field
 from bids_mrfseg.model.outliers.interior import Extremes, find_extremes
 from bids_mrfseg.model.problem import Problem
 from bids_mrfseg.model.spec import Model
-from bids_mrfseg.model.start.initialisation import Classes, first_start
+from bids_mrfseg.model.start.initialisation import Classes, Start, first_start
 from bids_mrfseg.model.start.outlier_classes import OutlierClasses, find_outliers
 from bids_mrfseg.model.start.preprocessing import at_common_resolution, denoised, prepare_voxels
-from bids_mrfseg.model.start.pure_tissues import fit_pure_tissues
+from bids_mrfseg.model.start.pure_tissues import PureTissues, fit_pure_tissues, with_common_bias
 from bids_mrfseg.model.start.tissue_means import local_means, tissue_means
 from bids_mrfseg.model.summary import Solution, conclude, summarise
 from bids_mrfseg.model.voxels import Voxels
@@ -36,6 +36,7 @@ class _Measured:
     """What the common resolution shows."""
 
     voxels: Voxels  # with the outliers painted out
+    pure: Mixture
     outliers: OutlierClasses
     extremes: Extremes
     local: LocalModel
@@ -68,11 +69,11 @@ def fit_fractions(problem: Problem, model: Model, rng: np.random.Generator) -> S
     first = replace(pure.estimate, mixture=found.classes)
     (last, view), steady = together(
         partial(_sweep, model, start.classes, native, first, rng),
-        lambda: _unmixed(found, tissues) if model.common_resolution else None,
+        partial(_steady_fractions, problem, model, start, pure, found, rng),
     )
     fractions = outliers.settle(view.posterior)
 
-    # 7. Give that map the volumes that the common resolution shows.
+    # 7. Give that map the volumes that the common resolution, field and levels show.
     if steady is not None:
         fractions = _with_volumes_of(outliers.settle(steady), fractions, problem, native)
 
@@ -94,7 +95,7 @@ def _measure(
     extremes = find_extremes(common.whole.sites.values[0], common.lattice)
     local = local_means(problem, model, common, pure, extremes)
     classes = _mixed_classes(_with_levels(common, pure, local), pure, rng)
-    return _Measured(common, outliers, extremes, local, classes)
+    return _Measured(common, pure, outliers, extremes, local, classes)
 
 
 def _cleaned(voxels: Voxels, model: Model) -> Voxels:
@@ -137,21 +138,51 @@ def _sweep(
     return last, observe(voxels.whole, last.mixture, last.field, state, shares=False)
 
 
-def _unmixed(found: _Measured, pure: Mixture) -> np.ndarray:
+def _steady_fractions(
+    problem: Problem,
+    model: Model,
+    start: Start,
+    pure: PureTissues,
+    found: _Measured,
+    rng: np.random.Generator,
+) -> np.ndarray | None:
+    """(tissues, sites): the fractions whose sums are the volumes, if the model has such."""
+    if not model.common_resolution:
+        return None
+    if not (model.common_bias or model.plateaus):
+        return _unmixed(found)
+    voxels = start.voxels
+    if model.common_bias and pure.estimate.bias is not None:
+        voxels, pure = with_common_bias(problem, model, start, pure, rng)
+    tissues = tissue_means(problem, model, voxels, pure, plateau=model.plateaus)
+    voxels = found.outliers.painted_out(voxels, tissues)
+    local = local_means(problem, model, voxels, tissues, found.extremes)
+    classes = _mixed_classes(_with_levels(voxels, tissues, local), tissues, rng)
+    fractions = _unmixed(replace(found, voxels=voxels, pure=tissues, local=local, classes=classes))
+    # The cerebellum has no plateau, and too little pure tissue to hold so free a field.
+    if problem.cerebellum is not None:
+        sites = np.flatnonzero(voxels.lattice.take(problem.cerebellum))
+        fractions[:, sites] = _unmixed(found, sites)
+    return fractions
+
+
+def _unmixed(found: _Measured, sites: np.ndarray | None = None) -> np.ndarray:
     """(tissues, sites) fractions from no neighbours, which would depend on the grid.
 
     On a steep slope a grey voxel holds some WM and CSF too, so it is read at two points of it.
     """
-    voxels, local = found.voxels, found.local
-    values, field = voxels.whole.sites.values, no_field(len(Tissue))
-    rise = found.extremes.spans(values[0]) * np.float32(_SLOPE_REACH)
+    group = found.voxels.whole.with_sites(
+        shifts=found.local.shifts, log_prior=found.local.log_prior
+    )
+    extremes = found.extremes
+    if sites is not None:
+        group, extremes = group.subset(sites), extremes[sites]
+    values, field = group.sites.values, no_field(len(Tissue))
+    rise = extremes.spans(values[0]) * np.float32(_SLOPE_REACH)
     fractions = np.zeros((len(Tissue), len(rise)), np.float32)
     for step in (-rise, rise):
-        moved = _within_reach(np.vstack([values[0] + step, values[1:]]), pure)
-        group = voxels.whole.with_sites(
-            values=moved, shifts=local.shifts, log_prior=local.log_prior
-        )
-        fractions += posterior_alone(group, found.classes, field)
+        moved = _within_reach(np.vstack([values[0] + step, values[1:]]), found.pure)
+        fractions += posterior_alone(group.with_sites(values=moved), found.classes, field)
     return fractions / 2
 
 

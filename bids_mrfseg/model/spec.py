@@ -50,6 +50,8 @@ class Model:
     deep_structures: bool = True
     denoise: bool = True
     common_resolution: bool = True
+    common_bias: bool = True
+    plateaus: bool = True
     wm_lesions: bool = True
     bright_outliers: bool = True
     max_iterations: int = 100
@@ -120,6 +122,8 @@ _CUSTOM = "custom"
 _LATER_PARTS_OFF: dict[str, Any] = {
     "bias_detail": 0,
     "common_resolution": False,
+    "common_bias": False,
+    "plateaus": False,
     "wm_lesions": False,
     "bright_outliers": False,
 }

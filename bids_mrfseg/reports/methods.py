@@ -130,6 +130,10 @@ def _intensities(model: Fields) -> Iterator[str]:
             "The scan's blur was measured from its spectrum, and the tissues' levels and volumes "
             "were measured at a common resolution."
         )
+        if model.get("common_bias") and model["bias"] != "none":
+            yield "The cerebrum's volumes were measured under a bias field of the full order."
+        if model.get("plateaus"):
+            yield "The level of grey matter was measured where the cortex's intensity is flat."
     if model.get("denoise"):
         yield "Noise was measured in the scan, and reduced by non-local means."
     count = model["components"]

@@ -161,3 +161,10 @@ def test_a_method_that_has_been_improved_is_still_the_same_setting(monkeypatch):
 def test_a_custom_model_gains_no_part_that_came_after_it():
     model = choose_model(path=Path(__file__).parent / "0.1.0/custom_dseg.json")
     assert not (model.wm_lesions or model.bright_outliers or model.common_resolution)
+    assert not (model.common_bias or model.plateaus)
+
+
+def test_a_custom_model_keeps_the_parts_of_its_release_and_gains_no_more():
+    path = Path(__file__).parent / "0.2.0/out/sub-03/anat/sub-03_dseg.json"
+    stored = read(path)["Model"] | {"method": "custom", "beta": 0.5}
+    assert Model.from_dict(stored) == Model(beta=0.5, common_bias=False, plateaus=False)

@@ -36,7 +36,8 @@ def test_what_is_cited_is_listed(record, method):
 
 @pytest.mark.parametrize("name", CHOICES)
 def test_each_choice_of_a_part_has_words_of_its_own(record, name):
-    method = "auto" if name in ("wm_lesions", "bright_outliers") else "trimmed"
+    of_auto = ("wm_lesions", "bright_outliers", "common_bias", "plateaus")
+    method = "auto" if name in of_auto else "trimmed"
     texts = {described(record, method, **{name: choice}).text for choice in CHOICES[name]}
     assert len(texts) == len(CHOICES[name])
     assert "[" not in "".join(texts)

@@ -51,6 +51,7 @@ class BiasField:
     term_means: np.ndarray  # over the sample
     sample: Places
     coefficients: np.ndarray  # (channels, slices or 1, terms)
+    shrinks_detail: bool = True  # else the finer terms count in full
 
     @property
     def parameter_count(self) -> int:
@@ -92,7 +93,7 @@ class BiasField:
         its coarse one, and the tissues' does not; so the two are weighed as in a Wiener filter.
         """
         hessian = hessian + _RIDGE * np.eye(len(moments))
-        low = self.terms.sum(axis=1) <= self.order
+        low = (self.terms.sum(axis=1) <= self.order) | (not self.shrinks_detail)
         coarse = np.zeros(len(moments))
         coarse[low] = np.linalg.solve(hessian[np.ix_(low, low)], moments[low])
         if low.all():

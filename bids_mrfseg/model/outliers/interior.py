@@ -57,6 +57,29 @@ def find_extremes(values: np.ndarray, lattice: Lattice) -> Extremes:
     return Extremes(*in_pieces(extremes, values, lattice.places, axis=-1))
 
 
+def relief(
+    reach_mm: float, values: np.ndarray, lattice: Lattice, sites: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For some sites, the most that the values fall and rise, one reach away along any axis.
+
+    Each is read from the cubic through four voxels, so that the grid matters little. Outside the
+    mask it is 0.
+    """
+    image, places = lattice.in_box(values), lattice.places[sites]
+    darkest, brightest = values[sites], values[sites]
+    taps = np.arange(-1, 3)
+    for side, stride in zip(lattice.spacing, image.strides, strict=True):
+        whole, part = divmod(reach_mm / side, 1)
+        weights = np.linalg.solve(np.vander(taps).T, np.vander([part], len(taps))[0])
+        for sign in (-1, 1):
+            offsets = sign * (int(whole) + taps) * (stride // image.itemsize)
+            near = image.ravel().take(places + offsets[:, None], mode="clip")
+            there = weights.astype(np.float32) @ near
+            np.minimum(darkest, there, out=darkest)
+            np.maximum(brightest, there, out=brightest)
+    return values[sites] - darkest, brightest - values[sites]
+
+
 def classes_spanning(darkest: np.ndarray, brightest: np.ndarray, means: np.ndarray) -> np.ndarray:
     """(classes, sites) bool: both values are nearest to that mean. Vessels and fat are in none."""
     order = np.argsort(means)

@@ -10,6 +10,7 @@ from bids_mrfseg.model.outliers.interior import Extremes, find_extremes
 from bids_mrfseg.model.problem import Problem
 from bids_mrfseg.model.spec import Model
 from bids_mrfseg.model.start.initialisation import Start
+from bids_mrfseg.model.voxels import Voxels
 from bids_mrfseg.tissue import Tissue
 
 _WARM_UP_ITERATIONS = 6
@@ -17,6 +18,9 @@ _MOST_ROUNDS = 40
 _SETTLED = 5e-4  # how far the means and the corrected values move in a round; WM is near 1
 # WM thins and darkens towards the cortex, so a field that followed it alone would brighten the rim.
 _GM_WEIGHT = 2
+# The folia have no plateau. They darken as their fissures widen, and a field that followed them
+# would lift their GM towards WM; but without them nothing holds a coil's field at the skull's base.
+_FOLIA_WEIGHT = 0.4
 _EXCLUDED = np.float32(-1e4)
 
 
@@ -24,7 +28,8 @@ _EXCLUDED = np.float32(-1e4)
 class PureTissues:
     estimate: Estimate
     extremes: Extremes
-    interior: np.ndarray  # (classes, sites) bool
+    eligible: np.ndarray  # (classes, sites) bool: where each class may be measured
+    interior: np.ndarray  # likewise: where it was
 
     @property
     def trusted(self) -> np.ndarray:
@@ -40,8 +45,27 @@ def fit_pure_tissues(
     extremes = find_extremes(voxels.whole.raw[0], lattice)
     eligible = _eligible(problem, model, start.classes.tissues).take(lattice.order, axis=1)
     full_prior = voxels.sample.sites.log_prior / np.float32(model.atlas_weight or 1)
-    estimate, interior = _fit_interior(start, extremes, eligible, full_prior, rng)
-    return PureTissues(estimate, extremes, interior)
+    # Trimming keeps only voxels near their mean, so a strong bias must be mostly gone before it.
+    estimate = replace(start.estimate, field=no_field(len(eligible)))
+    anywhere = eligible[:, voxels.chosen].max(axis=0)
+    estimate = _refit(voxels, estimate, _WARM_UP_ITERATIONS, anywhere, full_prior, rng)
+    weights = _weights(problem, model, start)
+    return _fit_interior(voxels, estimate, extremes, eligible, weights, rng)
+
+
+def with_common_bias(
+    problem: Problem, model: Model, start: Start, pure: PureTissues, rng: np.random.Generator
+) -> tuple[Voxels, PureTissues]:
+    """A copy of the voxels, and their fit, under a field whose finer orders count in full.
+
+    Those orders also flatten the tissues' own variation. Where they count only under a strong coil,
+    a scan that was corrected before keeps variation that a raw one loses, and their volumes differ.
+    """
+    assert pure.estimate.bias is not None
+    voxels = start.voxels.with_sites(values=start.voxels.whole.sites.values.copy())
+    estimate = replace(pure.estimate, bias=replace(pure.estimate.bias, shrinks_detail=False))
+    weights = _weights(problem, model, start)
+    return voxels, _fit_interior(voxels, estimate, pure.extremes, pure.eligible, weights, rng)
 
 
 def _eligible(problem: Problem, model: Model, tissues: tuple[Tissue, ...]) -> np.ndarray:
@@ -61,35 +85,48 @@ def _eligible(problem: Problem, model: Model, tissues: tuple[Tissue, ...]) -> np
     return eligible
 
 
-def _fit_interior(
-    start: Start,
-    extremes: Extremes,
-    eligible: np.ndarray,
+def _weights(problem: Problem, model: Model, start: Start) -> np.ndarray:
+    """(classes, sample): how much an interior voxel counts."""
+    voxels, tissues = start.voxels, start.classes.tissues
+    grey = np.full(len(voxels.chosen), _GM_WEIGHT, np.float32)
+    if model.plateaus and problem.cerebellum is not None:
+        grey[problem.cerebellum.ravel()[voxels.lattice.flat[voxels.chosen]]] *= _FOLIA_WEIGHT
+    return np.stack([grey if tissue == Tissue.GM else np.ones_like(grey) for tissue in tissues])
+
+
+def _refit(
+    voxels: Voxels,
+    estimate: Estimate,
+    iterations: int,
+    weights: np.ndarray,
     log_prior: np.ndarray,
     rng: np.random.Generator,
-) -> tuple[Estimate, np.ndarray]:
+) -> Estimate:
+    """Fit the sample with these weights and this log prior, which may be empty."""
+    trusted = voxels.sample.sites.trusted * weights
+    few = replace(voxels, sample=voxels.sample.with_sites(trusted=trusted, log_prior=log_prior))
+    return fit_sample(few, estimate, rng, alpha="none", max_iterations=iterations)
+
+
+def _fit_interior(
+    voxels: Voxels,
+    estimate: Estimate,
+    extremes: Extremes,
+    eligible: np.ndarray,
+    weights: np.ndarray,
+    rng: np.random.Generator,
+) -> PureTissues:
     """Fit the means and the bias to the sample's interior voxels, trimming anew as they move.
 
-    `eligible` is (classes, sites): where each class may be measured. `log_prior` is the sample's,
-    or empty. Corrects the voxels for the bias, and returns also their interior classes.
+    Corrects the voxels for the bias, in place.
     """
-    voxels, tissues = start.voxels, start.classes.tissues
-    sample, values = voxels.sample, voxels.sample.sites.values[0]
-    class_weights = np.array([_GM_WEIGHT if t == Tissue.GM else 1 for t in tissues], np.float32)
+    values = voxels.sample.sites.values[0]
     few_extremes, few_eligible = extremes[voxels.chosen], eligible[:, voxels.chosen]
-    estimate = replace(start.estimate, field=no_field(len(tissues)))
-
-    def refit(iterations: int, weights: np.ndarray, log_prior: np.ndarray) -> Estimate:
-        trusted = sample.sites.trusted * weights
-        few = replace(voxels, sample=sample.with_sites(trusted=trusted, log_prior=log_prior))
-        return fit_sample(few, estimate, rng, alpha="none", max_iterations=iterations)
-
-    # Trimming keeps only voxels near their mean, so a strong bias must be mostly gone before it.
-    estimate = refit(_WARM_UP_ITERATIONS, few_eligible.max(axis=0), log_prior)
     for _ in range(_MOST_ROUNDS):
         means, before = estimate.mixture.class_means, values.copy()
         inside = few_extremes.interior(values, means) & few_eligible
-        estimate = refit(1, class_weights @ inside, ~inside * _EXCLUDED)
+        counted = (weights * inside).sum(axis=0)
+        estimate = _refit(voxels, estimate, 1, counted, ~inside * _EXCLUDED, rng)
         moved = max(
             np.abs(estimate.mixture.class_means - means).max(), np.abs(values - before).mean()
         )
@@ -98,4 +135,5 @@ def _fit_interior(
     if estimate.bias is not None:
         voxels.correct(estimate.bias)
     inside = extremes.interior(voxels.whole.sites.values[0], estimate.mixture.class_means)
-    return replace(estimate, converged=bool(moved < 4 * _SETTLED)), inside & eligible
+    estimate = replace(estimate, converged=bool(moved < 4 * _SETTLED))
+    return PureTissues(estimate, extremes, eligible, inside & eligible)

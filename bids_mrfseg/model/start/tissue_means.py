@@ -6,7 +6,8 @@ import numpy as np
 
 from bids_mrfseg.model.intensity.local_means import LocalModel
 from bids_mrfseg.model.intensity.mixture import Mixture, weighted_sums
-from bids_mrfseg.model.outliers.interior import Extremes
+from bids_mrfseg.model.mrf.lattice import Lattice
+from bids_mrfseg.model.outliers.interior import Extremes, relief
 from bids_mrfseg.model.problem import Problem
 from bids_mrfseg.model.spec import Model
 from bids_mrfseg.model.start.pure_tissues import PureTissues
@@ -14,11 +15,15 @@ from bids_mrfseg.model.voxels import Voxels
 from bids_mrfseg.tissue import Tissue
 
 _FEWEST_VOXELS = 30
+_HALF_CORTEX_MM = 1.5
+_LEAST_BALANCE = 0.5  # the lesser of the fall and the rise round a voxel, over the greater
 _CSF_ROUNDS = 12
 _CSF_WINDOW = 0.25  # of the way to GM: how bright a neighbour of pure CSF may be
 
 
-def tissue_means(problem: Problem, model: Model, voxels: Voxels, pure: PureTissues) -> Mixture:
+def tissue_means(
+    problem: Problem, model: Model, voxels: Voxels, pure: PureTissues, *, plateau: bool = False
+) -> Mixture:
     """The pure tissues, at levels that owe nothing to how much of each there is."""
     mixture, interior, t1w = pure.estimate.mixture, pure.interior, voxels.whole.sites.values[0]
     if model.cerebellum == "levels" and problem.cerebellum is not None:
@@ -30,9 +35,28 @@ def tissue_means(problem: Problem, model: Model, voxels: Voxels, pure: PureTissu
         _median(t1w[interior[tissue.row]], mixture.means[tissue.row, 0])
         for tissue in (Tissue.GM, Tissue.WM)
     )
+    if plateau:
+        grey = _pure_gm(t1w, voxels.lattice, interior[Tissue.GM.row], grey)
     fluid = _pure_csf(problem, voxels, pure.extremes, grey, csf[0])
     means = [_moved(gm, wm, grey), _moved(wm, gm, white), _moved(csf, gm, fluid)]
     return replace(mixture, means=np.array(means))
+
+
+def _pure_gm(t1w: np.ndarray, lattice: Lattice, cortex: np.ndarray, median: float) -> float:
+    """The median of the plateau in the cortex, which is (sites,) bool.
+
+    Most interior voxels lie on a slope from WM down to CSF. Their median falls as the cortex thins,
+    and as the protocol darkens CSF, and the GM that then lies above it passes in part for WM.
+    """
+    sites = np.flatnonzero(cortex)
+    if len(sites) < _FEWEST_VOXELS:
+        return median
+    fall, rise = relief(_HALF_CORTEX_MM, t1w, lattice, sites)
+    flat = fall + rise <= np.median(fall + rise)
+    # The floor of a closed sulcus is flat too, but darkened by its CSF, and only rises. Crests go
+    # with the floors, or the choice would favour the voxels that noise has brightened.
+    level = np.minimum(fall, rise) >= _LEAST_BALANCE * np.maximum(fall, rise)
+    return _median(t1w[sites[flat & level]], median)
 
 
 def _pure_csf(
