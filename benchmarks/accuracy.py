@@ -30,7 +30,7 @@ from bids_mrfseg.model.spec import Model
 from bids_mrfseg.registration.channels import align_channel
 from bids_mrfseg.registration.register import register
 from bids_mrfseg.registration.resampling import places_in_atlas
-from bids_mrfseg.tissue import CEREBELLUM
+from bids_mrfseg.tissue import CEREBELLUM, Region
 from bids_mrfseg.volume import unpack
 
 COLUMNS = {
@@ -88,7 +88,7 @@ class Scorer:
 
         fractions = remembered(self.cache / "peers", case, name, run).astype(np.float32)
         labels = unpack(fractions.argmax(axis=0).astype(np.uint8) + 1, case.mask)
-        cerebellum = None if case.cerebellum is None else self._anatomy()[1]
+        cerebellum = None if case.cerebellum is None else np.isin(self._anatomy()[1], CEREBELLUM)
         return score(case, labels, fractions, cerebellum=cerebellum)
 
     def _anatomy(self) -> tuple[Brain, np.ndarray]:
@@ -97,15 +97,16 @@ class Scorer:
             brain = with_abnormal(
                 find_brain(t1w, register(t1w, brain_mask=mask), brain_mask=mask), t1w
             )
-            return brain, np.isin(find_regions(t1w, brain).labels, CEREBELLUM)
+            return brain, find_regions(t1w, brain).labels
 
-        return remembered(self.cache / "anatomy", self.case, "brain and cerebellum", run)
+        return remembered(self.cache / "anatomy", self.case, "brain and regions", run)
 
     def _problem(self) -> Problem:
-        t1w, (brain, cerebellum) = self.case.t1w, self._anatomy()
+        t1w, (brain, regions) = self.case.t1w, self._anatomy()
         places = places_in_atlas(brain.registration, t1w, brain.mask)
         priors = tissue_priors(places, brain.mask, brain.not_brain, brain.abnormal)
-        return Problem((t1w.data,), brain.mask, t1w.spacing, priors, cerebellum)
+        cerebellum, vermis = np.isin(regions, CEREBELLUM), regions == Region.VERMIS
+        return Problem((t1w.data,), brain.mask, t1w.spacing, priors, cerebellum, vermis=vermis)
 
 
 Rows = Mapping[str, Callable[[Scorer], Scores]]

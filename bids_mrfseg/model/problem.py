@@ -42,6 +42,7 @@ class Problem:
     cerebellum: np.ndarray | None = None  # 3D bool
     # "FLAIR" and "T2w", like the channels, in which to look for lesions.
     lesion_contrasts: Mapping[str, np.ndarray] = field(default_factory=dict)
+    vermis: np.ndarray | None = None  # 3D bool
 
 
 @dataclass(frozen=True)

@@ -30,7 +30,7 @@ from bids_mrfseg.pipeline.channels import usable_channels
 from bids_mrfseg.pipeline.job import Settings
 from bids_mrfseg.registration.register import Registration, register
 from bids_mrfseg.registration.resampling import places_in_atlas
-from bids_mrfseg.tissue import CEREBELLUM
+from bids_mrfseg.tissue import CEREBELLUM, Region
 from bids_mrfseg.volume import Volume
 
 # Fractions are multiples of 1/1024: exact in float32, so they sum to 1, and small when compressed.
@@ -143,6 +143,7 @@ def segment_tissues(
         tissue_priors(places, mask, brain.not_brain, brain.abnormal),
         cerebellum & mask,
         brain.channels,
+        regions.labels == Region.VERMIS.value,
     )
     library = read_library(Path(settings.model.library)) if settings.model.library else None
     found = _storable(fit(problem, settings.model, library))

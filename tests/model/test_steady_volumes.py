@@ -85,4 +85,16 @@ def test_darkened_folia_pass_less_for_bias():
     )
     problem = replace(problem_of(image), cerebellum=inside & MASK)
     own, without = (np.log(fit(problem, Model(plateaus=on)).bias[MASK]) for on in (True, False))
-    assert own.std() < 0.8 * without.std()
+    assert own.std() < 0.85 * without.std()
+
+
+def test_darkened_gm_round_the_vermis_does_not_pass_for_bias():
+    radius = np.sqrt(X**2 + Y**2 + Z**2)
+    dark = image_of(true_fractions(), np.array([0, 60, 100, 30.0]))
+    problem = problem_of(np.where(radius < 0.7, dark, image_of(true_fractions())))
+    own, without, empty = (
+        np.log(fit(replace(problem, vermis=vermis), Model()).bias[MASK])
+        for vermis in (radius < 0.2, None, radius < 0)
+    )
+    assert own.std() < 0.4 * without.std()
+    np.testing.assert_array_equal(empty, without)

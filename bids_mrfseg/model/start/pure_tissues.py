@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from bids_mrfseg.model.loop import Estimate, fit_sample
 from bids_mrfseg.model.mrf.field import no_field
@@ -20,7 +21,10 @@ _SETTLED = 5e-4  # how far the means and the corrected values move in a round; W
 _GM_WEIGHT = 2
 # The folia have no plateau. They darken as their fissures widen, and a field that followed them
 # would lift their GM towards WM; but without them nothing holds a coil's field at the skull's base.
-_FOLIA_WEIGHT = 0.4
+_FOLIA_WEIGHT = 0.6
+# The GM in and round the vermis is the thinnest, and borders cisterns that widen with age. There
+# the WM and the GM on every side hold the field.
+_ROUND_VERMIS_MM = 18.0
 _EXCLUDED = np.float32(-1e4)
 
 
@@ -89,8 +93,13 @@ def _weights(problem: Problem, model: Model, start: Start) -> np.ndarray:
     """(classes, sample): how much an interior voxel counts."""
     voxels, tissues = start.voxels, start.classes.tissues
     grey = np.full(len(voxels.chosen), _GM_WEIGHT, np.float32)
+    places = voxels.lattice.flat[voxels.chosen]
     if model.plateaus and problem.cerebellum is not None:
-        grey[problem.cerebellum.ravel()[voxels.lattice.flat[voxels.chosen]]] *= _FOLIA_WEIGHT
+        grey[problem.cerebellum.ravel()[places]] *= _FOLIA_WEIGHT
+    if model.plateaus and problem.vermis is not None:
+        mm = np.transpose(np.unravel_index(places, problem.mask.shape)) * problem.spacing
+        vermis = KDTree(mm[problem.vermis.ravel()[places]])
+        grey[np.isfinite(vermis.query(mm, distance_upper_bound=_ROUND_VERMIS_MM)[0])] = 0
     return np.stack([grey if tissue == Tissue.GM else np.ones_like(grey) for tissue in tissues])
 
 
