@@ -12,6 +12,7 @@ from bids_mrfseg.images.filters import crop
 from bids_mrfseg.images.growing import grow_labels
 from bids_mrfseg.images.interpolation import nearest_values
 from bids_mrfseg.images.morphology import dilate
+from bids_mrfseg.model.intensity.proportions import largest_tissue
 from bids_mrfseg.registration.atlas import Atlas, load_atlas
 from bids_mrfseg.registration.register import Registration
 from bids_mrfseg.registration.resampling import places_in_atlas
@@ -76,12 +77,14 @@ def _filled(
 ) -> np.ndarray:
     """The labels that are mostly GM share the cortex out. The others, the nuclei, stay put.
 
-    The first three are packed by `mask`. None spreads to what is `bare` of cortex.
+    The first three are packed by `mask`. Where it is `bare` of cortex they spread only to voxels
+    that are mostly GM, for each of those has a lobule.
     """
     gm, wm = fractions[Tissue.GM.row], fractions[Tissue.WM.row]
     ranks = np.unique(labels, return_inverse=True)[1]
     fixed = (labels > 0) & (np.bincount(ranks, wm) > np.bincount(ranks, gm))[ranks]
-    is_core = (labels == 0) & (bare | (wm > gm) & (wm > fractions[Tissue.CSF.row]))
+    largest = largest_tissue(fractions)
+    is_core = (labels == 0) & ((largest == Tissue.WM) | bare & (largest == Tissue.CSF))
     seeds, tissue, core, open_to = (unpack(x, mask) for x in (labels, gm + wm, is_core, ~fixed))
     grown = regrown_lobules(seeds, t1w, tissue, core, open_to)
     if not grown[mask].all():  # an island, or what a nucleus shuts in
