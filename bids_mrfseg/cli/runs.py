@@ -96,12 +96,12 @@ def _run(
 
     with _work_dir(arguments.work_dir) as work_dir:
         if plugin and not plugin.is_local and task == "segment_scan":
-            threads = min(filter(None, (arguments.omp_nthreads, arguments.nprocs)), default=1)
+            threads = plugin_threads(arguments)
             run_with_plugin(
                 jobs, plugin, threads, work_dir, progress, stop_on_failure=stop_on_failure
             )
             return
-        resources = _resources(arguments, plugin)
+        resources = local_resources(arguments, plugin)
         compile_in_parallel(resources.cpus)
         run_locally(
             jobs,
@@ -113,7 +113,11 @@ def _run(
         )
 
 
-def _resources(arguments: argparse.Namespace, plugin: "Plugin | None") -> Resources:
+def plugin_threads(arguments: argparse.Namespace) -> int:
+    return int(min(filter(None, (arguments.omp_nthreads, arguments.nprocs)), default=1))
+
+
+def local_resources(arguments: argparse.Namespace, plugin: "Plugin | None") -> Resources:
     nprocs, memory_gb = arguments.nprocs, arguments.mem_gb
     if plugin and plugin.is_local:
         nprocs = 1 if plugin.name == "Linear" else nprocs or plugin.arguments.get("n_procs")

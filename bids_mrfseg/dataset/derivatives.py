@@ -1,6 +1,5 @@
 """The output folder: the names of its files, and those that describe it as a whole."""
 
-import os
 import tempfile
 from contextlib import suppress
 from dataclasses import dataclass
@@ -11,7 +10,7 @@ from bids_mrfseg._version import __version__
 from bids_mrfseg.anatomy.structures import colours
 from bids_mrfseg.dataset.records import FORMAT_VERSION, check_format, record_path
 from bids_mrfseg.errors import BadDataError, CannotCreateError, NoInputError
-from bids_mrfseg.files.atomic import final_name, write_error
+from bids_mrfseg.files.atomic import remove, write_error
 from bids_mrfseg.files.text import read_json, read_text, write_json, write_table, write_text
 from bids_mrfseg.tissue import Tissue
 
@@ -130,18 +129,7 @@ class ScanOutputs:
 
     def clear(self) -> None:
         """Remove the scan's results, and what a killed run left of them."""
-        results = self.results()
-        names = {path.name for path in results}
-        for folder in {path.parent for path in results}:
-            with suppress(FileNotFoundError, NotADirectoryError), os.scandir(folder) as entries:
-                hidden = (entry for entry in entries if entry.name.startswith("."))
-                results += [Path(entry) for entry in hidden if final_name(entry.name) in names]
-        for path in results:
-            try:
-                with suppress(FileNotFoundError, NotADirectoryError):
-                    path.unlink()
-            except OSError as error:
-                raise write_error(path, error) from error
+        remove(self.results())
 
 
 def check_apart(folder: Path, inputs: Path, purpose: str) -> None:

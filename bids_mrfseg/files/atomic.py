@@ -3,7 +3,7 @@
 import errno
 import os
 import secrets
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -46,6 +46,21 @@ def detach(path: Path) -> None:
 def final_name(name: str) -> str:
     """The name that a temporary file of `replacing` stands for. Other names are unchanged."""
     return name.split("-", 2)[-1] if name.startswith(_PARTIAL) else name
+
+
+def remove(paths: Sequence[Path]) -> None:
+    """Those files, in their order, and what a killed run left of them."""
+    names, doomed = {path.name for path in paths}, list(paths)
+    for folder in {path.parent for path in paths}:
+        with suppress(FileNotFoundError, NotADirectoryError), os.scandir(folder) as entries:
+            hidden = (entry for entry in entries if entry.name.startswith("."))
+            doomed += [Path(entry) for entry in hidden if final_name(entry.name) in names]
+    for path in doomed:
+        try:
+            with suppress(FileNotFoundError, NotADirectoryError):
+                path.unlink()
+        except OSError as error:
+            raise write_error(path, error) from error
 
 
 def write_error(path: Path | str, error: OSError) -> MrfsegError:

@@ -7,10 +7,11 @@ import logging
 import os
 import platform
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cache
 from importlib import metadata
+from pathlib import Path
 
 from bids_mrfseg._version import __version__
 from bids_mrfseg.dataset.atlases import UserAtlas
@@ -119,10 +120,13 @@ def lacking(job: Job, record: Record) -> tuple[list[UserAtlas], set[str]]:
     )
 
 
+def locked(job: Job, wait: bool = True) -> AbstractContextManager[None]:
+    return locked_log(job.outputs.log, job.scan.stem, wait)
+
+
 @contextmanager
-def locked(job: Job, wait: bool = True) -> Iterator[None]:
-    """Keep other runs off this scan. The lock is on its log, and ends with the process."""
-    log = job.outputs.log
+def locked_log(log: Path, name: str, wait: bool = True) -> Iterator[None]:
+    """Keep other runs off a scan or a person. The lock is on its log, and ends with the process."""
     try:
         log.parent.mkdir(parents=True, exist_ok=True)
         detach(log)
@@ -135,7 +139,7 @@ def locked(job: Job, wait: bool = True) -> Iterator[None]:
         except BlockingIOError:
             if not wait:
                 raise
-            logger.warning("%s: waiting for another run that is working on it", job.scan.stem)
+            logger.warning("%s: waiting for another run that is working on it", name)
             fcntl.flock(file, fcntl.LOCK_EX)
         except OSError:
             pass  # some cluster file systems have no locks; each file still appears whole

@@ -25,7 +25,7 @@ def init_scan_wf(name: str, *, threads: int, memory_gb: float, sbatch: str = "")
         used = threads if stage.is_threaded else 1
         interface = RunStage(stage=stage_name, threads=used, resource_monitor=False)
         node = Node(interface, name=stage_name, n_procs=used, mem_gb=memory_gb)
-        node.plugin_args = {"sbatch_args": _requests(used, memory_gb, sbatch)}
+        node.plugin_args = {"sbatch_args": slurm_requests(used, memory_gb, sbatch)}
         workflow.connect(inputnode, "job", node, "job")
         if previous:
             workflow.connect([(previous, node, [("results", "earlier"), ("seconds", "seconds")])])
@@ -39,22 +39,7 @@ def init_mrfseg_wf(jobs: Sequence[Job], work_dir: Path, threads: int, sbatch: st
     `sbatch` is what the user asks of Slurm.
     """
     folder = work_folder(jobs, work_dir)
-    shutil.rmtree(folder, ignore_errors=True)
-    folder.mkdir(mode=0o700, parents=True)
-    quiet = dict.fromkeys(("workflow_level", "interface_level", "utils_level"), "CRITICAL")
-    nipype.config.update_config({"logging": quiet})
-    nipype.logging.update_logging(nipype.config)
-
-    workflow = Workflow(folder.name, base_dir=str(work_dir))
-    workflow.config["execution"] = {
-        "check_version": False,
-        "crashdump_dir": str(folder),
-        "crashfile_format": "txt",
-        "create_report": False,
-        "remove_node_directories": False,
-        "remove_unnecessary_outputs": False,
-        "stop_on_first_crash": False,
-    }
+    workflow = fresh_workflow(folder)
     for number, job in enumerate(jobs):
         name = f"scan{number}_{_plain_name(job)}"
         memory_gb = memory_needed_gb(job.scan.t1w, len(job.scan.channels))
@@ -64,12 +49,32 @@ def init_mrfseg_wf(jobs: Sequence[Job], work_dir: Path, threads: int, sbatch: st
     return workflow
 
 
+def fresh_workflow(folder: Path) -> Workflow:
+    shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir(mode=0o700, parents=True)
+    quiet = dict.fromkeys(("workflow_level", "interface_level", "utils_level"), "CRITICAL")
+    nipype.config.update_config({"logging": quiet})
+    nipype.logging.update_logging(nipype.config)
+
+    workflow = Workflow(folder.name, base_dir=str(folder.parent))
+    workflow.config["execution"] = {
+        "check_version": False,
+        "crashdump_dir": str(folder),
+        "crashfile_format": "txt",
+        "create_report": False,
+        "remove_node_directories": False,
+        "remove_unnecessary_outputs": False,
+        "stop_on_first_crash": False,
+    }
+    return workflow
+
+
 def work_folder(jobs: Sequence[Job], work_dir: Path) -> Path:
     digest = hashlib.sha256(b"".join(os.fsencode(job.outputs.record) for job in jobs))
     return work_dir / f"mrfseg_{_plain_name(jobs[0])}_{digest.hexdigest()[:10]}"
 
 
-def _requests(cpus: int, memory_gb: float, users: str) -> str:
+def slurm_requests(cpus: int, memory_gb: float, users: str) -> str:
     """nipype's Slurm plugin reads no `n_procs` or `mem_gb`, and puts these after the user's."""
     ours = {
         r"--cpus-per-(task|gpu)\b|-c ?\d": f"--cpus-per-task={cpus}",

@@ -4,13 +4,14 @@ import os
 import re
 import shutil
 import subprocess
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from nipype.pipeline import plugins
+from nipype.pipeline.engine import Workflow
 from nipype.pipeline.plugins.base import GraphPluginBase, SGELikeBatchManagerBase
 
 from bids_mrfseg.errors import MrfsegError, UsageError
@@ -88,7 +89,6 @@ def run_with_plugin(
     *,
     stop_on_failure: bool = False,
 ) -> None:
-    os.environ.setdefault("LOGNAME", f"uid{os.getuid()}")  # the batch plugins name jobs by it
     for start in range(0, len(jobs), _SCANS_AT_ONCE):
         with ExitStack() as locks:
             begun, outcomes = [], []
@@ -100,9 +100,31 @@ def run_with_plugin(
                     monitor.ended(claim)
                     outcomes.append(claim)
             if begun:
-                outcomes += _submit(begun, plugin, threads, work_dir, monitor, stop_on_failure)
+                outcomes += _run_scans(begun, plugin, threads, work_dir, monitor, stop_on_failure)
         if stop_on_failure and any(outcome.failure for outcome in outcomes):
             return
+
+
+def submit(
+    workflow: Workflow,
+    plugin: Plugin,
+    on_status: Callable[[Any, str], None] | None = None,
+    stop_on_failure: bool = False,
+) -> None:
+    """Run a workflow to its end. If that is cut short, nothing is left in the queue."""
+    os.environ.setdefault("LOGNAME", f"uid{os.getuid()}")  # the batch plugins name jobs by it
+    workflow.config["execution"] |= {
+        "poll_sleep_duration": 1,
+        "stop_on_first_crash": stop_on_failure,
+    }
+    kind = getattr(plugins, f"{plugin.name}Plugin")
+    runner = kind(plugin_args=plugin.arguments | {"status_callback": on_status})
+    try:
+        workflow.run(plugin=runner)
+    finally:
+        # nipype leaves its jobs in the queue, and has no public list of them.
+        if plugin.name == "SLURM" and (submitted := [str(task) for task in runner._pending]):
+            subprocess.run(["scancel", *submitted], check=False, capture_output=True)
 
 
 def _claim(job: Job, locks: ExitStack) -> Job | Outcome:
@@ -116,7 +138,7 @@ def _claim(job: Job, locks: ExitStack) -> Job | Outcome:
         return lifecycle.conclude(job, lifecycle.failure_from(error, job, "read"))
 
 
-def _submit(
+def _run_scans(
     jobs: list[Job],
     plugin: Plugin,
     threads: int,
@@ -146,22 +168,13 @@ def _submit(
                 result.unlink()
 
     workflow = init_mrfseg_wf(jobs, work_dir, threads, plugin.sbatch)
-    workflow.config["execution"] |= {
-        "poll_sleep_duration": 1,
-        "stop_on_first_crash": stop_on_failure,
-    }
-    kind = getattr(plugins, f"{plugin.name}Plugin")
-    runner = kind(plugin_args=plugin.arguments | {"status_callback": on_status})
     cause = "was stopped before it was done. Run the command again."
     try:
-        workflow.run(plugin=runner)
+        submit(workflow, plugin, on_status, stop_on_failure)
     except Exception as error:
         if not (stop_on_failure and any(outcome.failure for outcome in outcomes.values())):
             cause = f"was not done by {plugin.name}: {' '.join(str(error).split())[-300:]}"
     finally:
-        # nipype leaves its jobs in the queue, and has no public list of them.
-        if plugin.name == "SLURM" and (submitted := [str(task) for task in runner._pending]):
-            subprocess.run(["scancel", *submitted], check=False, capture_output=True)
         for number in sorted(stages.keys() - outcomes.keys()):
             end(number, cause)
     if not any(outcome.failure for outcome in outcomes.values()):
