@@ -56,6 +56,7 @@ from_host=("${tmp[@]}" --volume "$home:/host:ro" --env HOME=/host
 if (($# == 0)); then
     run_confined mrfseg "${no_home[@]}" --volume "$results/demo:/demo" -- demo /demo
     [[ -s $results/demo/derivatives/group_T1w.html ]] || fail "The demo made no group report."
+    [[ -s $results/demo/derivatives/sub-04/sub-04_change.tsv ]] || fail "The demo measured no change."
     set -- "$results/demo/bids" 01
 fi
 label=${2#sub-}

@@ -50,11 +50,11 @@ def atrophied(model: Volume, share: float) -> Volume:
     return Volume(classes, model.affine)
 
 
-def scanned(model: Volume, **signals: float) -> Volume:
+def scanned(model: Volume, seed: int = 0, **signals: float) -> Volume:
     """At 1 mm, with Rician noise. Layers that are not named have their usual `SIGNALS`."""
     levels = np.array(list((SIGNALS | signals).values()), np.float32)
     corners = (model.data[x::2, y::2, z::2] for x, y, z in np.ndindex(2, 2, 2))
     clean = np.add.reduce([levels[corner] for corner in corners]) / 8
-    real, imaginary = _NOISE * np.random.default_rng(0).standard_normal((2, *clean.shape), "f4")
+    real, imaginary = _NOISE * np.random.default_rng(seed).standard_normal((2, *clean.shape), "f4")
     affine = model.affine @ from_matvec(2 * np.eye(3), [0.5] * 3)
     return Volume(np.hypot(clean + real, imaginary), affine)

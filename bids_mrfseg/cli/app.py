@@ -44,6 +44,11 @@ def build_parser() -> argparse.ArgumentParser:
         help="also write the tissue maps in MNI152NLin2009cSym",
     )
     options.add_atlas_option(group)
+    group.add_argument(
+        "--longitudinal",
+        action="store_true",
+        help="also measure the change between each person's scans, or gather and model it",
+    )
     options.add_force_option(group)
     group.add_argument(
         "--reports-only", action="store_true", help="rebuild the reports from the derivatives"

@@ -9,7 +9,7 @@ from bids_mrfseg.cli.environment import plotting_offline, scratch_space
 from bids_mrfseg.cli.question import read_question
 from bids_mrfseg.dataset import derivatives
 from bids_mrfseg.dataset.discovery import Found, Selection, discover
-from bids_mrfseg.dataset.scans import CHANNELS
+from bids_mrfseg.dataset.scans import CHANNELS, ScanFiles
 from bids_mrfseg.errors import NoInputError, UsageError
 from bids_mrfseg.group.stats.question import Question
 from bids_mrfseg.workflow.processes import aside
@@ -80,7 +80,7 @@ def _run_found(found: Found, selection: Selection, arguments: argparse.Namespace
     if jobs:
         derivatives.make_writable(output_dir)
         derivatives.describe_dataset(output_dir, arguments.bids_dir)
-    return run_jobs(
+    code = run_jobs(
         jobs,
         arguments,
         refused,
@@ -88,6 +88,22 @@ def _run_found(found: Found, selection: Selection, arguments: argparse.Namespace
         reports_only=arguments.reports_only,
         stop_on_failure=arguments.stop_on_first_crash,
     )
+    if not arguments.longitudinal or (code and arguments.stop_on_first_crash) or not jobs:
+        return code
+    from bids_mrfseg.cli.people import update_people
+
+    codes = update_people(_all_visits(found, selection), arguments, plugin) | {code} - {0}
+    return codes.pop() if len(codes) == 1 else int(bool(codes))
+
+
+def _all_visits(found: Found, selection: Selection) -> list[ScanFiles]:
+    """A run on one new session brings the whole person up to date."""
+    if not selection.sessions:
+        return found.scans
+    subjects = sorted({scan.entities["subject"] for scan in found.scans})
+    whole = replace(selection, subjects=subjects, sessions=(), segments=False, channels=())
+    with aside(discover, replace(whole, derivatives=())) as result:
+        return list(result().scans)
 
 
 def _group(arguments: argparse.Namespace, question: Question | None) -> int:
@@ -109,7 +125,9 @@ def _group(arguments: argparse.Namespace, question: Question | None) -> int:
     derivatives.make_writable(arguments.output_dir)
     set_thread_count(allowed(arguments.nprocs, arguments.omp_nthreads).threads)
     with plotting_offline():
-        pages = run_group(arguments.bids_dir, arguments.output_dir, expected, question)
+        pages = run_group(
+            arguments.bids_dir, arguments.output_dir, expected, question, arguments.longitudinal
+        )
     for title, page in zip(("Group report", "Statistics"), pages, strict=False):
         print(f"{title}: {page}")
     return 0

@@ -3,7 +3,7 @@
 import argparse
 
 from bids_mrfseg.errors import UsageError
-from bids_mrfseg.group.stats.formula import parse_formula
+from bids_mrfseg.group.stats.formula import INTERCEPT, parse_formula
 from bids_mrfseg.group.stats.question import Question
 
 _OPTIONS = ("formula", "test", "ratings", "fwhm", "permutations")
@@ -26,6 +26,10 @@ def read_question(arguments: argparse.Namespace) -> Question | None:
     formula = parse_formula(given.pop("formula"))
     test, seed = formula.term(given.pop("test")), arguments.random_seed or 0
     question = Question(formula, test, seed=seed, **given)
+    if test == INTERCEPT and not arguments.longitudinal:
+        raise UsageError(
+            "--test intercept asks whether the mean yearly rate is 0, so it needs --longitudinal."
+        )
     if (
         question.permutations < _FEWEST_PERMUTATIONS
         or question.fwhm > _WIDEST_MM

@@ -75,7 +75,8 @@ def _demo(arguments: argparse.Namespace) -> int:
         set_thread_count(1)  # a process with threads must not fork
         write_demo_dataset(bids_dir)
         for level in ("participant", "group"):
-            defaults = app.build_parser().parse_args([str(bids_dir), str(output_dir), level])
+            words = [str(bids_dir), str(output_dir), level, "--longitudinal"]
+            defaults = app.build_parser().parse_args(words)
             if code := run_level(argparse.Namespace(**vars(defaults) | vars(arguments))):
                 return code
     print(f"A scan's report: {output_dir / 'sub-01_T1w.html'}")

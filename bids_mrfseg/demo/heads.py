@@ -34,6 +34,7 @@ def synthetic_head(
     noise: float = 0.03,
     bias: float = 0.2,
     atrophy: float = 0.0,
+    visit: int = 0,
 ) -> SyntheticHead:
     """Simulate a T1w and a T2w of one head, with partial volume, a bias field and Rician noise.
 
@@ -51,11 +52,15 @@ def synthetic_head(
         The field's range over the brain: 0.2 runs from about 0.9 to 1.1.
     atrophy
         From 0 to 1; widens the sulci and the ventricles.
+    visit
+        Any but 0 gives the same anatomy other noise and another bias field.
     """
     atlas, random = load_atlas(), np.random.default_rng(seed)
     step = spacing / scale
     axes = [np.arange(0, size - 0.5, step) for size in atlas.shape]
     axes = [x + _STRETCH_MM * np.sin(x / 30 + random.uniform(0, 2 * np.pi)) for x in axes]
+    if visit:
+        random = np.random.default_rng([seed, visit])
 
     def sample(array: np.ndarray, shifts: tuple[float, ...] = (0, 0, 0)) -> np.ndarray:
         for axis, (x, shift) in enumerate(zip(axes, shifts, strict=True)):

@@ -20,6 +20,12 @@ def is_possible(age: float, units: str) -> bool:
     return 0 <= age <= _OLDEST_YEARS * _IN_A_YEAR.get(units.lower()[:1], math.inf)
 
 
+def in_years(age: float | None, units: str) -> float | None:
+    """None if the age is impossible, or its units are unknown."""
+    per_year = _IN_A_YEAR.get(units.lower()[:1])
+    return age / per_year if per_year and age is not None and is_possible(age, units) else None
+
+
 def read_age(cell: str | None) -> float | None:
     try:
         age = float((cell or "").removesuffix("+"))  # older data sets cap ages as 89+

@@ -5,19 +5,19 @@ from typing import Any
 from bids_mrfseg.measures.catalogue import QC_MEASURES, Measure
 from bids_mrfseg.measures.robust import FEWEST_SCANS, OUTLIER_Z
 from bids_mrfseg.measures.verdict import PASS, REVIEW, UNUSABLE
-from bids_mrfseg.measures.volumes import ABNORMAL, INTRACRANIAL, LESION, REGIONS, WM_LESION
+from bids_mrfseg.measures.volumes import (
+    ABNORMAL,
+    INTRACRANIAL,
+    LESION,
+    REGIONS,
+    VOLUME_COLUMNS,
+    WM_LESION,
+)
 from bids_mrfseg.tissue import Tissue
 
 Dictionary = dict[str, dict[str, Any]]
 
 _TISSUES = [(region, tissue.name) for region in REGIONS for tissue in Tissue]
-VOLUME_COLUMNS = {
-    INTRACRANIAL: "intracranial_ml",
-    **{(region, tissue): f"{region}_{tissue.lower()}_ml" for region, tissue in _TISSUES},
-    LESION: "lesion_ml",
-    WM_LESION: "wm_lesion_ml",
-    ABNORMAL: "abnormal_ml",
-}
 SHARE_COLUMNS = {
     key: f"{name.removesuffix('_ml')}_pct_icv"
     for key, name in VOLUME_COLUMNS.items()

@@ -1,7 +1,6 @@
 """The group level: one table and one report, from the records and the data set's own lists."""
 
 import logging
-import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -12,15 +11,17 @@ from bids_mrfseg.dataset.index import entity_names
 from bids_mrfseg.dataset.records import FORMAT_VERSION
 from bids_mrfseg.errors import MrfsegError, NoInputError, UsageError
 from bids_mrfseg.files.text import read_json, some_of, write_json, write_table, write_text
+from bids_mrfseg.group.change import read_cohort, summarise_cohort, write_cohort
 from bids_mrfseg.group.columns import IDENTITY, PLOTTED, RESULTS, Dictionary
 from bids_mrfseg.group.duplicates import describe_duplicates, find_duplicates
 from bids_mrfseg.group.labels import gather_label_tables, write_label_tables
 from bids_mrfseg.group.means import write_means
 from bids_mrfseg.group.outliers import score_outliers
-from bids_mrfseg.group.people import People, read_people
+from bids_mrfseg.group.people import read_people
 from bids_mrfseg.group.rows import ExpectedScan, ScanRow, describe_mix, read_row
 from bids_mrfseg.group.stats.formula import find_column
 from bids_mrfseg.group.stats.question import Question
+from bids_mrfseg.group.timeline import Timeline, naturally
 from bids_mrfseg.measures.verdict import UNUSABLE
 from bids_mrfseg.reports.group import Group, render_group_report
 
@@ -31,7 +32,6 @@ logger = logging.getLogger(__name__)
 _MOST_ABOUT_LISTS = 12
 _WITHOUT_IT = "The group table was written without that file."
 _GATHER = "Copy logs/ from where the participant level ran."
-_FIRST_VISITS = re.compile(r"(?i)ses-(pre|base|bl$|before|screen)")
 # group_T1w.json is inherited by every derivative with that suffix, so pybids reads these keys.
 _METADATA = (
     "Description",
@@ -57,14 +57,16 @@ def run_group(
     output_dir: Path,
     expected: Sequence[ExpectedScan],
     question: Question | None = None,
+    longitudinal: bool = False,
 ) -> list[Path]:
     """Write the tables and the mean maps, and answer any question. Returns the pages."""
-    scans = sorted(expected, key=lambda scan: _naturally(scan.stem))
+    scans = sorted(expected, key=lambda scan: naturally(scan.stem))
     rows = [read_row(output_dir, scan) for scan in scans]
     tables, gaps = gather_label_tables(rows)
     spreads = score_outliers(rows, tables)
     taken = {*IDENTITY, *RESULTS, "FormatVersion", "OtherColumns"}
     people = read_people(bids_dir, scans, taken, question.formula.columns if question else ())
+    timeline = Timeline(scans, people)
 
     dictionary = IDENTITY | RESULTS | people.dictionary
     if question:
@@ -74,6 +76,10 @@ def run_group(
     write_table(output_dir / "group_T1w.tsv", list(dictionary), table, missing="NA")
     write_json(output_dir / "group_T1w.json", _safe_to_inherit(dictionary))
     write_label_tables(output_dir, rows, tables)
+    cohort = read_cohort(output_dir, rows, timeline) if longitudinal else None
+    if cohort:
+        write_cohort(output_dir, cohort, table, list(people.dictionary))
+    of_change = cohort.warnings if cohort else []
 
     unread = [f"{fault} {_WITHOUT_IT}" for fault in people.faults[:_MOST_ABOUT_LISTS]]
     repeats = find_duplicates(rows)
@@ -81,6 +87,7 @@ def run_group(
         *_warnings(output_dir, rows),
         *describe_duplicates(repeats),
         *unread,
+        *of_change,
         *gaps,
         *people.warnings[-_MOST_ABOUT_LISTS:],
         *write_means(output_dir, rows),
@@ -96,9 +103,10 @@ def run_group(
         details=list(people.dictionary),
         ages=people.ages(),
         age_units=people.age_units,
-        visits=_visits(rows, people),
+        visits=_visits(rows, timeline),
         warnings=warnings,
         atlases=list(tables),
+        changes=None if cohort is None else summarise_cohort(output_dir, cohort),
     )
     report = output_dir / "group_T1w.html"
     write_text(report, render_group_report(group, output_dir))
@@ -109,7 +117,7 @@ def run_group(
         run_study,
     )
 
-    gathered = Gathered(rows, table, dictionary, tables, repeats, unread)
+    gathered = Gathered(rows, table, dictionary, tables, repeats, unread + of_change, cohort)
     return [report, run_study(question, output_dir, gathered)]
 
 
@@ -129,11 +137,6 @@ def _safe_to_inherit(dictionary: Dictionary) -> dict[str, Any]:
     apart = {name: entry for name, entry in dictionary.items() if name in reserved}
     safe = {name: entry for name, entry in dictionary.items() if name not in reserved}
     return {"FormatVersion": FORMAT_VERSION} | safe | ({"OtherColumns": apart} if apart else {})
-
-
-def _naturally(name: str) -> list[Any]:
-    """A key that puts ses-2 before ses-10."""
-    return [int(part) if i % 2 else part for i, part in enumerate(re.split("([0-9]+)", name))]
 
 
 def _warnings(output_dir: Path, rows: Sequence[ScanRow]) -> Iterator[str]:
@@ -172,21 +175,13 @@ def _without_records(output_dir: Path, rows: Sequence[ScanRow]) -> list[str]:
     ]
 
 
-def _visits(rows: Sequence[ScanRow], people: People) -> list[list[int]]:
+def _visits(rows: Sequence[ScanRow], timeline: Timeline) -> list[list[int]]:
     """For each person with several sessions, the first usable scan of each, in order of time."""
     sessions: dict[str, dict[str, int]] = defaultdict(dict)
     for index, row in enumerate(rows):
         if row.is_usable and row.cells["session_id"]:
             sessions[row.cells["participant_id"]].setdefault(row.cells["session_id"], index)
-    visits = [list(first.values()) for first in sessions.values() if len(first) > 1]
-    # The rows are in order of name. Each later sort has the better evidence, and keeps ties.
-    later = [not _FIRST_VISITS.match(row.cells["session_id"] or "") for row in rows]
-    clues: list[Sequence[Any]] = [later, people.session_places, people.ages(), people.times()]
-    for indices in visits:
-        for clue in clues:
-            if all(clue[index] is not None for index in indices):
-                indices.sort(key=clue.__getitem__)
-    return visits
+    return [timeline.in_order(list(own.values())) for own in sessions.values() if len(own) > 1]
 
 
 def _dataset_name(bids_dir: Path) -> str:

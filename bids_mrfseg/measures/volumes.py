@@ -21,6 +21,14 @@ INTRACRANIAL = ("intracranial", "total")
 LESION = ("brain", "lesion")
 WM_LESION = ("brain", "wm_lesion")
 ABNORMAL = ("brain", "abnormal")
+# The names of these rows wherever they are measures among others.
+VOLUME_COLUMNS = {
+    INTRACRANIAL: "intracranial_ml",
+    **{(region, t.name): f"{region}_{t.name.lower()}_ml" for region in REGIONS for t in Tissue},
+    LESION: "lesion_ml",
+    WM_LESION: "wm_lesion_ml",
+    ABNORMAL: "abnormal_ml",
+}
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """The group's report. The page gets the table as data, and draws only what is in view."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -21,6 +21,15 @@ _COLUMNS = ("scan_id", "status", "verdict", "flags", "error", "outlier_score", "
 
 
 @dataclass(frozen=True)
+class PersonLine:
+    name: str
+    visits: int
+    years: float | None
+    rates: Mapping[str, float]  # in per cent a year, by measure
+    remarks: Sequence[str]
+
+
+@dataclass(frozen=True)
 class Group:
     name: str
     rows: Sequence[dict[str, Any]]  # of the group table
@@ -33,6 +42,7 @@ class Group:
     visits: Sequence[Sequence[int]]  # for each person with several sessions, rows in order of time
     warnings: Sequence[str]
     atlases: Sequence[str] = ()  # the names of the labels' tables
+    changes: Sequence[PersonLine] | None = None  # with --longitudinal
 
 
 def render_group_report(group: Group, output_dir: Path) -> str:

@@ -52,6 +52,7 @@ class Study:
     voxels: Sequence[VoxelResult]
     why_no_voxels: str | None
     options: Mapping[str, Any]
+    responses: Sequence[Mapping[str, Any]] | None = None  # only a study of yearly rates has them
 
 
 def render_stats_report(study: Study) -> str:
@@ -60,10 +61,11 @@ def render_stats_report(study: Study) -> str:
         family: {name: plain(ml) for name, ml in own.values.items() if (family, name) in tested}
         for family, own in study.families.items()
     }
+    of_rates = study.responses is not None
     data = {
         "stems": study.stems,
         "covariates": study.covariates,
-        "first": study.options["test"][0],
+        "first": (*study.options["test"], *study.covariates)[0],
         "volumes": volumes,
         "units": {family: own.units for family, own in study.families.items()},
     }
@@ -72,7 +74,8 @@ def render_stats_report(study: Study) -> str:
         ["stats.js"],
         study=study,
         data=data,
-        forests=_forests(study.effects),
+        forests=_forests(study.effects, of_rates),
+        of_rates=of_rates,
         design_picture=_design_picture(study.design[1]),
         alpha=ALPHA,
         version=__version__,
@@ -80,15 +83,21 @@ def render_stats_report(study: Study) -> str:
     )
 
 
-def _forests(effects: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
-    """For each family and contrast, the intervals in per cent of the mean, and from 0 to 100."""
+def _forests(effects: Sequence[Mapping[str, Any]], of_rates: bool) -> list[dict[str, Any]]:
+    """For each family and contrast, the intervals in per cent of the mean, and from 0 to 100.
+
+    A rate is in per cent already.
+    """
     forests = []
     for family, contrast in dict.fromkeys((e["family"], e["contrast"]) for e in effects):
         own = [e for e in effects if (e["family"], e["contrast"]) == (family, contrast)]
         own.sort(key=lambda effect: effect["p"])
         percents = np.array(
             [
-                [100 * e[key] / e["mean_ml"] for key in ("ci_low", "estimate", "ci_high")]
+                [
+                    e[key] * (1 if of_rates else 100 / e["mean_ml"])
+                    for key in ("ci_low", "estimate", "ci_high")
+                ]
                 for e in own
             ]
         )

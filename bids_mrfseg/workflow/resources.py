@@ -16,6 +16,7 @@ _BYTES_PER_VOXEL = 26
 _BYTES_PER_BRAIN_VOXEL = 180
 _SHARE_PER_CHANNEL = 0.7
 _LARGE_BRAIN_MM3 = 2e6
+_PERSON_GB, _VISIT_GB = 1.0, 0.1
 
 
 @dataclass(frozen=True)
@@ -74,6 +75,11 @@ def memory_needed_gb(t1w: Path, channels: int = 0) -> float:
     in_brain = min(voxels, _LARGE_BRAIN_MM3 / abs(float(np.linalg.det(grid.affine))))
     size = voxels * _BYTES_PER_VOXEL + in_brain * _BYTES_PER_BRAIN_VOXEL
     return _BASE_GB + size * (1 + channels * _SHARE_PER_CHANNEL) / _GB
+
+
+def person_memory_gb(visits: int) -> float:
+    """The peak of measuring a person's change, which works at 1 mm at the finest."""
+    return _PERSON_GB + visits * _VISIT_GB
 
 
 def _variable(name: str) -> list[int]:

@@ -8,7 +8,8 @@ from pathlib import Path
 
 import pytest
 
-from tests.harness import record, snapshot, wait_until
+from benchmarks.simulated.visits import revisited
+from tests.harness import as_nifti, record, snapshot, wait_until, write_dataset
 
 SCRIPT = Path(__file__).parents[2] / "scripts/slurm_array.sh"
 
@@ -101,3 +102,13 @@ def test_a_mistake_submits_nothing(slurm, dataset, tmp_path, options, settings, 
     assert done.returncode == 64
     assert named in done.stderr
     assert slurm.jobs().keys() == before
+
+
+def test_a_persons_change_is_measured_in_their_task_and_gathered(slurm, adult, tmp_path):
+    scans = {f"sub-1_ses-{n}_T1w": as_nifti(revisited(adult.t1w, 1, n)) for n in (1, 2)}
+    raw, out = write_dataset(tmp_path / "raw", scans), tmp_path / "out"
+    tasks, group = submit(slurm, raw, out, "--longitudinal")
+    assert [job["ExitCode"] for job in (*tasks, group)] == ["0:0"] * 2
+    with (out / "group_by_visit.tsv").open() as file:
+        first, second = (float(row["brain_ml"]) for row in csv.DictReader(file, delimiter="\t"))
+    assert second == pytest.approx(first, rel=0.005)

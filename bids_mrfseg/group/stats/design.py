@@ -12,7 +12,7 @@ from bids_mrfseg.errors import UsageError
 from bids_mrfseg.files.text import some_of
 from bids_mrfseg.group.stats.contrast import Contrast
 from bids_mrfseg.group.stats.factors import FEWEST_IN_A_GROUP, Column, Factor, number, read_factor
-from bids_mrfseg.group.stats.formula import Formula, Term, written
+from bids_mrfseg.group.stats.formula import INTERCEPT, Formula, Term, written
 
 LEAST_FREEDOM = 4
 _COLLINEAR = 1e-6  # the share of a column's variance that the earlier ones leave
@@ -32,6 +32,12 @@ class Design:
     def contrast(self, column: int, kept: np.ndarray | None = None) -> Contrast | None:
         """Its test in the scans that the mask `kept` holds; None if those cannot bear one."""
         kept = np.ones(len(self.matrix), bool) if kept is None else kept
+        if column == 0:  # the intercept, whose meaning would change if a column were dropped
+            matrix = self.matrix[kept]
+            is_sound = len(matrix) >= len(self.names) + LEAST_FREEDOM and not _first_collinear(
+                matrix
+            )
+            return Contrast(matrix, 0, self.groups[kept]) if is_sound else None
         order = [*np.delete(np.arange(len(self.names)), column), column]
         matrix = self.matrix[kept][:, order]
         while len(matrix) >= matrix.shape[1] + LEAST_FREEDOM:
@@ -64,12 +70,14 @@ def build_design(
         )
         for name in formula.columns
     }
-    means = _means_to_remove(formula, factors)
+    means = _means_to_remove(formula, test, factors)
     parts_of = {
         name: [replace(c, values=c.values - means.get(name, 0)) for c in factor.columns]
         for name, factor in factors.items()
     }
     columns, tested = [Column("intercept", "", np.ones(len(rows)))], {}
+    if test == INTERCEPT:
+        tested[0] = "the mean"
     for term in formula.terms:
         for parts in product(*(parts_of[name] for name in term)):
             values = np.prod([part.values for part in parts], axis=0)
@@ -84,12 +92,14 @@ def build_design(
     warnings += [
         f"{names[index]} is nearly a sum of the other terms, so its effect is poorly known."
         for index in tested
-        if _left_over(matrix[:, index], np.delete(matrix, index, axis=1)) < _NEARLY_COLLINEAR
+        if index
+        and _left_over(matrix[:, index], np.delete(matrix, index, axis=1)) < _NEARLY_COLLINEAR
     ]
     warnings += _conditions(formula, test, factors, means)
     notes = [
         f"{name} is in an interaction or a power, so it was centred on its mean, {mean:.5g}."
         for name, mean in means.items()
+        if test != INTERCEPT
     ]
     notes += [
         f"{name} has Levels in its JSON, so its numbers were taken as categories."
@@ -100,19 +110,21 @@ def build_design(
     ]
     if at := [f"{name} {means[name]:.5g}" for name in _partners(formula, test) if name in means]:
         notes.append(f"The effect of {written(test)} is that at {' and '.join(at)}.")
-    groups = _groups([factors[name] for name in test])
+    groups = _groups([factors[name] for name in test], len(rows))
     cells = {name: factor.cells for name, factor in factors.items()}
     return Design(names, matrix, tested, groups, warnings, notes, cells)
 
 
-def _means_to_remove(formula: Formula, factors: Mapping[str, Factor]) -> dict[str, float]:
+def _means_to_remove(
+    formula: Formula, test: Term, factors: Mapping[str, Factor]
+) -> dict[str, float]:
     """A column of 0 and 1 is left as a category is: its 0 means something."""
     return {
         name: float(np.mean(factor.cells))
         for name, factor in factors.items()
         if factor.reference is None
         and set(factor.cells) != {0, 1}
-        and any(name in term and len(term) > 1 for term in formula.terms)
+        and (test == INTERCEPT or any(name in term and len(term) > 1 for term in formula.terms))
     }
 
 
@@ -126,16 +138,19 @@ def _conditions(
     formula: Formula, test: Term, factors: Mapping[str, Factor], means: Mapping[str, float]
 ) -> Iterator[str]:
     for name in _partners(formula, test):
-        if name not in means:
-            yield (
-                f"{written(test)} interacts with {name} in the formula, so its effect is that "
-                f"where {name} is {factors[name].reference or 0}."
-            )
+        if name in means:
+            continue
+        where = f"where {name} is {factors[name].reference or 0}"
+        if test == INTERCEPT:
+            yield f"The mean that is tested is that {where}."
+        else:
+            partners = f"{written(test)} interacts with {name} in the formula"
+            yield f"{partners}, so its effect is that {where}."
 
 
-def _groups(tested: Sequence[Factor]) -> np.ndarray:
+def _groups(tested: Sequence[Factor], scans: int) -> np.ndarray:
     """A number with two values makes two groups, as it would as a category."""
-    groups = np.zeros(len(tested[0].cells), int)
+    groups = np.zeros(scans, int)
     for factor in tested:
         distinct, own = np.unique(factor.cells, return_inverse=True)
         if factor.reference is not None or len(distinct) == 2:

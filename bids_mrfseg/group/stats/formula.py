@@ -9,6 +9,7 @@ from itertools import combinations
 from bids_mrfseg.errors import UsageError
 
 Term = tuple[str, ...]  # the columns whose product it is; a square has one twice
+INTERCEPT: Term = ()
 
 _NAME = r"`[^`]+`|[^\W\d][\w.-]*"
 _LEVEL = r"`[^`]+`|'[^']+'|\"[^\"]+\"|[^\s()=,`'\"][^()=,]*?"
@@ -39,6 +40,8 @@ class Formula:
 
     def term(self, text: str) -> Term:
         """The one of its terms that `--test` names."""
+        if text.strip().lower() in ("1", "intercept") and not find_column(text, self.columns):
+            return INTERCEPT
         asked = parse_formula(text, "--test")
         if not asked.references.items() <= self.references.items():
             raise UsageError(f"--test {text!r} chooses a reference. Do that in --formula.")
@@ -83,11 +86,15 @@ def find_column(name: str, known: Collection[str]) -> str | None:
 
 def written(term: Term) -> str:
     powers = {name: term.count(name) for name in term}
-    return ":".join(name + f"^{power}" * (power > 1) for name, power in powers.items())
+    return (
+        ":".join(name + f"^{power}" * (power > 1) for name, power in powers.items()) or "intercept"
+    )
 
 
 def parse_formula(text: str, option: str = "--formula") -> Formula:
     body, place, sign = text.strip().removeprefix("~"), 0, "+"
+    if constant := re.match(r"\s*1\s*(\+|$)", body):  # every model has an intercept anyway
+        place, sign = constant.end(), constant[1]
     sums: list[list[list[str]]] = []  # of crossings, of products, of names
     categorical, numeric, references = set(), set(), dict[str, str]()
     while sign:

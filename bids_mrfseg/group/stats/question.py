@@ -18,7 +18,7 @@ class Question:
 
     @property
     def folder_name(self) -> str:
-        return "_by_".join(file_word(column, "_") for column in self.test)
+        return "_by_".join(file_word(column, "_") for column in self.test) or "intercept"
 
 
 def file_word(text: str, gap: str) -> str:

@@ -27,7 +27,7 @@ def choose_sample(
     columns: Sequence[str],
     ratings: Path | None,
 ) -> Sample:
-    failed, warnings = _read_ratings(ratings, rows) if ratings else ({}, [])
+    failed, warnings = read_ratings(ratings, rows) if ratings else ({}, [])
     usable = [cells for row, cells in zip(rows, table, strict=True) if row.is_usable]
     for column in columns:
         if usable and all(cells.get(column) is None for cells in usable):
@@ -76,7 +76,7 @@ def _check_independent(rows: Sequence[ScanRow]) -> None:
         )
 
 
-def _read_ratings(path: Path, rows: Sequence[ScanRow]) -> tuple[dict[str, str | None], list[str]]:
+def read_ratings(path: Path, rows: Sequence[ScanRow]) -> tuple[dict[str, str | None], list[str]]:
     """The note of each scan that was failed, and warnings."""
     known = {row.scan.stem for row in rows}
     failed, unknown, outdated = {}, [], []

@@ -20,7 +20,8 @@ from bids_mrfseg.dataset.derivatives import (
 from bids_mrfseg.errors import UsageError
 from bids_mrfseg.files.text import some_of, write_table, write_text
 from bids_mrfseg.group.ages import is_possible
-from bids_mrfseg.group.columns import VOLUME_COLUMNS, Dictionary
+from bids_mrfseg.group.change import Cohort
+from bids_mrfseg.group.columns import Dictionary
 from bids_mrfseg.group.duplicates import Duplicate, describe_duplicates
 from bids_mrfseg.group.labels import LabelTable
 from bids_mrfseg.group.rows import ScanRow
@@ -34,13 +35,16 @@ from bids_mrfseg.group.stats.influence import (
 )
 from bids_mrfseg.group.stats.maps import LEAST_GM, SPACING
 from bids_mrfseg.group.stats.question import Question
+from bids_mrfseg.group.stats.rates import choose_rates
 from bids_mrfseg.group.stats.regions import Effect, fit_family
+from bids_mrfseg.group.stats.response import RESPONSE_COLUMNS
 from bids_mrfseg.group.stats.sample import choose_sample
+from bids_mrfseg.measures.volumes import VOLUME_COLUMNS
 from bids_mrfseg.reports.stats import ALPHA, Family, Study, VoxelResult, render_stats_report
 
 logger = logging.getLogger(__name__)
 
-_REPORT = "report.html"
+_REPORT, _RESPONSES = "report.html", "response.tsv"
 _VOXEL_FILES = f"*space-{TEMPLATE}_desc-*"
 
 
@@ -54,12 +58,15 @@ class Gathered:
     labels: Mapping[str, LabelTable]
     duplicates: Sequence[Duplicate]
     warnings: Sequence[str]  # that were given already, and belong on a study's page too
+    cohort: Cohort | None = None  # if the question is of yearly rates
 
 
 def run_study(question: Question, output_dir: Path, group: Gathered) -> Path:
     """Returns the page. A refusal or a failure leaves an earlier answer as it was."""
     spelt = question.formula.check(group.dictionary)
-    sample = choose_sample(group.rows, group.table, list(spelt.values()), question.ratings)
+    choice = group.rows, group.table, list(spelt.values()), question.ratings
+    rates = choose_rates(group.cohort, *choice) if group.cohort else None
+    sample = rates.sample if rates else choose_sample(*choice)
     chosen = [group.rows[index] for index in sample.included]
     stems = [row.scan.stem for row in chosen]
     cells = [{name: group.table[i][own] for name, own in spelt.items()} for i in sample.included]
@@ -70,7 +77,7 @@ def run_study(question: Question, output_dir: Path, group: Gathered) -> Path:
         if reasons := [f"{stem} ({reason})" for stem, reason in sample.left_out.items()]:
             logger.warning("Left out of the model: %s.", some_of(reasons))  # which may be the cause
         raise
-    families = _families(group, sample.included, spelt.values())
+    families = rates.families() if rates else _families(group, sample.included, spelt.values())
     effects = [e for name, own in families.items() for e in fit_family(name, own.values, design)]
     warnings = [
         *_odd_values(design, stems, group.dictionary, spelt),
@@ -83,9 +90,14 @@ def run_study(question: Question, output_dir: Path, group: Gathered) -> Path:
     ]
     for note in design.notes:
         logger.info("%s", note)
-    maps, why_no_voxels = _maps(output_dir, chosen)
+    maps, why_no_voxels = ([], None) if rates else _maps(output_dir, chosen)
     for warning in filter(None, (*warnings, why_no_voxels)):
         logger.warning("%s", warning)
+    covariates, responses = design.cells, []
+    if rates:
+        effects = list(map(rates.with_volumes, effects))
+        covariates = covariates | {"years followed": [person.span for person in rates.people]}
+        responses = rates.responses(design, question.test)
 
     twice = [kept for each in group.duplicates if (kept := each.among(stems))]  # logged already
     folder = output_dir / STATS / question.folder_name
@@ -96,6 +108,8 @@ def run_study(question: Question, output_dir: Path, group: Gathered) -> Path:
         write_table(aside / "regions.tsv", [f.name for f in fields(Effect)], map(asdict, effects))
         lines = ([stem, *line] for stem, line in zip(stems, design.matrix.tolist(), strict=True))
         write_table(aside / "design.tsv", ["scan_id", *design.names], lines)
+        if rates:
+            write_table(aside / _RESPONSES, RESPONSE_COLUMNS, responses)
         study = Study(
             formula=question.formula.text,
             test=written(question.test),
@@ -105,15 +119,16 @@ def run_study(question: Question, output_dir: Path, group: Gathered) -> Path:
             warnings=[*describe_duplicates(twice), *group.warnings, *warnings],
             notes=design.notes,
             design=(design.names, design.matrix),
-            covariates=design.cells,
+            covariates=covariates,
             effects=list(map(asdict, effects)),
             families=families,
             voxels=_voxels(maps, design, question, aside),
             why_no_voxels=why_no_voxels,
             options=asdict(question) | {"spacing": SPACING, "least_gm": LEAST_GM},
+            responses=responses if rates else None,
         )
         write_text(aside / _REPORT, render_stats_report(study))
-        for earlier in folder.glob(_VOXEL_FILES):
+        for earlier in (*folder.glob(_VOXEL_FILES), *folder.glob(_RESPONSES)):
             earlier.unlink()
         for path in aside.iterdir():
             path.replace(folder / path.name)

@@ -1,0 +1,209 @@
+"""How good the change between visits is. Each command prints Markdown.
+
+python -m benchmarks.change rescans OUT...             people in whom nothing changed
+python -m benchmarks.change order OUT PERSON           the visits reversed, and in pairs
+python -m benchmarks.change people OUT... [--pairs N]  the same person or not
+python -m benchmarks.change planted HEAD MODEL WORK    known losses, and the cost
+
+OUT holds a participant level's results. MODEL is one of BrainWeb's 0.5 mm anatomical models.
+"""
+
+import argparse
+import shutil
+import sys
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+from itertools import combinations
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.running.processes import cost_of
+from benchmarks.running.whole_runs import run, side_by_side
+from benchmarks.simulated import brainweb
+from benchmarks.simulated.planting import level_of
+from benchmarks.simulated.visits import revisited, shrunken
+from bids_mrfseg.dataset.derivatives import ScanOutputs
+from bids_mrfseg.dataset.records import read_record
+from bids_mrfseg.files.text import read_table, write_json
+from bids_mrfseg.images import read_scan, write_volume
+from bids_mrfseg.longitudinal.affine import align_brains
+from bids_mrfseg.longitudinal.change import Course
+from bids_mrfseg.longitudinal.identity import LEAST_MATCH, fold_matches
+from bids_mrfseg.longitudinal.steps import compare_scans
+from bids_mrfseg.longitudinal.stored import StoredScan
+from bids_mrfseg.longitudinal.visit import Visit
+from bids_mrfseg.tissue import Tissue
+from bids_mrfseg.volume import Volume
+
+_SHOWN = ("brain_ml", "brain_gm_ml", "cerebellum_ml", "cerebellum_wm_ml", "Brain-Stem")
+_SIDES = ("Left-Hippocampus", "Right-Hippocampus")
+_APP = Path(sys.executable).with_name("bids-mrfseg")
+_CEREBELLAR_LOSS, _THINNING, _MANY_VISITS = 0.2, 0.03, 10
+
+
+def _row(*cells: object) -> None:
+    print("|", " | ".join(f"{c:.2f}" if isinstance(c, float) else str(c) for c in cells), "|")
+
+
+def _heading(*cells: str) -> None:
+    print()
+    _row(*cells)
+    _row(*["---"] * len(cells))
+
+
+def _people(folders: Sequence[Path]) -> dict[str, list[StoredScan]]:
+    people = defaultdict(list)
+    for folder in folders:
+        for record in map(read_record, sorted(folder.glob("logs/sub-*.json"))):
+            outputs = ScanOutputs(folder, str(Path(record["Source"]).parent), record["Stem"])
+            people[record["Stem"].split("_")[0]].append(StoredScan(outputs, record))
+    return people
+
+
+def _courses(scans: Sequence[StoredScan]) -> dict[str, Course]:
+    compared = compare_scans(scans).compared
+    assert compared is not None
+    return {name: c for own in compared.change.courses.values() for name, c in own.items()}
+
+
+def _rescans(options: argparse.Namespace) -> None:
+    people = {name: own for name, own in _people(options.out).items() if len(own) == 2}
+    _heading("change ± error, %", *_SHOWN, *_SIDES, "within two errors")
+    sizes, within = defaultdict(list), []
+    for (name, scans), courses in zip(
+        people.items(), side_by_side(_courses, people.values()), strict=True
+    ):
+        changes = {
+            n: float(100 * np.log(c.ml[1] / c.ml[0])) for n, c in courses.items() if c.ml.all()
+        }
+        errors = {n: c.error(np.array([-1, 1])) for n, c in courses.items()}
+        own = [abs(changes[n]) < 2 * error for n, error in errors.items() if np.isfinite(error)]
+        cells = (f"{changes[n]:+.2f} ± {errors[n]:.2f}" for n in (*_SHOWN, *_SIDES))
+        _row(name, *cells, f"{sum(own)} of {len(own)}")
+        within += own
+        sizes["mean size"].append([abs(changes[n]) for n in (*_SHOWN, *_SIDES)])
+        first, last = map(_alone, scans)
+        sizes["each scan alone"].append([abs(100 * np.log(last[n] / first[n])) for n in first])
+    for name, rows in sizes.items():
+        _row(
+            name, *np.mean(rows, axis=0).tolist(), f"{np.mean(within):.0%}" * (name == "mean size")
+        )
+
+
+def _alone(scan: StoredScan) -> dict[str, float]:
+    tables = (scan.volumes(family) or {} for family in ("volumes", "structures"))
+    ml = {name: value or np.nan for table in tables for name, value in table.items()}
+    ml |= {f"{r}_ml": ml[f"{r}_gm_ml"] + ml[f"{r}_wm_ml"] for r in ("brain", "cerebellum")}
+    return {name: ml[name] for name in (*_SHOWN, *_SIDES)}
+
+
+def _order(options: argparse.Namespace) -> None:
+    scans = _people([options.out])[options.person]
+    first, second, last = scans[0], scans[1], scans[-1]
+    tasks = [[first, last], [last, first], [first, second], [second, last], scans]
+    direct, back, one, two, among = (
+        np.array([100 * np.log(own[n].ml[-1] / own[n].ml[0]) for n in (*_SHOWN, *_SIDES)])
+        for own in side_by_side(_courses, tasks)
+    )
+    _heading("less the first and the last alone, %", *_SHOWN, *_SIDES)
+    for name, values in (("reversed", -back), ("two pairs", one + two), ("among all", among)):
+        _row(name, *(f"{difference:+.3f}" for difference in values - direct))
+
+
+@lru_cache(maxsize=40)
+def _visit(outputs: ScanOutputs) -> Visit:
+    return StoredScan(outputs, read_record(outputs.record)).visit()
+
+
+def _match(pair: Sequence[StoredScan]) -> float:
+    return float(fold_matches(align_brains([_visit(scan.outputs) for scan in pair]))[0, 1])
+
+
+def _same_or_not(options: argparse.Namespace) -> None:
+    people = _people(options.out)
+    same = [pair for scans in people.values() for pair in combinations(scans, 2)]
+    others = list(combinations([scans[0] for scans in people.values()], 2))
+    chosen = np.sort(np.random.default_rng(0).permutation(len(others))[: options.pairs])
+    _heading("pairs", "count", "least", "greatest", "mistakes")
+    for name, pairs in (("one person", same), ("two people", [others[i] for i in chosen])):
+        found = np.array(list(side_by_side(_match, pairs)))
+        wrong = np.count_nonzero((found > LEAST_MATCH) != (pairs is same))
+        _row(name, len(found), float(found.min()), float(found.max()), wrong)
+
+
+def _write(bids: Path, person: str, visits: Sequence[Volume]) -> None:
+    bids.mkdir(parents=True, exist_ok=True)
+    write_json(bids / "dataset_description.json", {"Name": "Visits", "BIDSVersion": "1.10.0"})
+    for number, visit in enumerate(visits):
+        write_volume(visit, bids / f"{person}/ses-{number}/anat/{person}_ses-{number}_T1w.nii.gz")
+
+
+def _found(out: Path, person: str, truth: Mapping[str, float]) -> None:
+    rows = read_table(out / person / f"{person}_change.tsv")
+    last = {row["measure"]: row for row in rows}
+    for name, percent in truth.items():
+        row = last[name]
+        _row(
+            person,
+            name,
+            percent,
+            *(float(row[key] or "nan") for key in ("change_pct", "error_pct")),
+        )
+
+
+def _planted(options: argparse.Namespace) -> None:
+    bids, out, t1w = options.work / "bids", options.work / "out", read_scan(options.head).volume
+    shutil.rmtree(out, ignore_errors=True)
+    clean = run(t1w)
+    fluid, white = (level_of(t, t1w, clean.labels, clean.fit.bias) for t in (Tissue.CSF, Tissue.WM))
+    small = shrunken(t1w, clean.cerebellum, _CEREBELLAR_LOSS, fluid)
+    _write(bids, "sub-shrunk", [revisited(t1w, white, 0), revisited(small, white, 1)])
+    before = brainweb.read_model(options.model)
+    after = brainweb.atrophied(before, _THINNING)
+    scans = [revisited(brainweb.scanned(m, seed=n), 0, n) for n, m in enumerate((before, after))]
+    _write(bids, "sub-thinned", scans)
+
+    command = [_APP, bids, out, "participant"]
+    costs = {"segmenting four scans": cost_of(command)}
+    costs["their change"] = cost_of([*command, "--longitudinal"])
+    _heading("person", "measure", "true, %", "found", "error")
+    _found(out, "sub-shrunk", {"cerebellum_ml": -100 * _CEREBELLAR_LOSS, "cerebrum_wm_ml": 0.0})
+    tissue = [np.isin(model.data, (2, 3)).sum() for model in (before, after)]
+    truth = {"brain_gm_ml": -100 * _THINNING, "brain_ml": 100 * (tissue[1] / tissue[0] - 1)}
+    _found(out, "sub-thinned", truth | {"brain_wm_ml": 0.0})
+
+    if options.many:
+        _write(bids, "sub-many", [revisited(t1w, white, n) for n in range(_MANY_VISITS)])
+        costs["segmenting ten, one at a time"] = cost_of([*command, "--nprocs", "1"])
+        costs["their change, on one CPU"] = cost_of([*command, "--longitudinal", "--nprocs", "1"])
+    _heading("work", "seconds", "CPU seconds", "GB")
+    for name, cost in costs.items():
+        _row(name, cost.seconds, cost.cpu_seconds, cost.peak_gb)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    commands = parser.add_subparsers(required=True)
+    for name, function, paths in (
+        ("rescans", _rescans, ()),
+        ("people", _same_or_not, ()),
+        ("order", _order, ("out",)),
+        ("planted", _planted, ("head", "model", "work")),
+    ):
+        command = commands.add_parser(name)
+        command.set_defaults(function=function)
+        for path in paths or ("out",):
+            command.add_argument(path, type=Path, nargs=None if paths else "+")
+    commands.choices["order"].add_argument("person")
+    commands.choices["people"].add_argument("--pairs", type=int, default=200)
+    commands.choices["planted"].add_argument("--many", action="store_true", help="ten visits too")
+    options = parser.parse_args()
+    options.function(options)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""Change in one person over time, from scans that are finished."""

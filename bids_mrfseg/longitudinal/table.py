@@ -1,0 +1,52 @@
+"""`sub-X_change.tsv`: a row for each visit and measure."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from bids_mrfseg.flags import Flag
+from bids_mrfseg.longitudinal.change import Course
+from bids_mrfseg.measures.rates import slope_weights, yearly_rate
+
+COLUMNS = {
+    "scan_id": {"Description": "The visit's scan"},
+    "measure": {"Description": "As in regions.tsv. brain_ml and cerebellum_ml are GM plus WM"},
+    "volume_ml": {"Description": "In the anatomy that the visits share", "Units": "mL"},
+    "change_pct": {"Description": "Since the first visit", "Units": "%"},
+    "error_pct": {"Description": "The standard error of change_pct", "Units": "%"},
+    "family": {"Description": "volumes, structures, brainstem_parts or an atlas's name"},
+    "years": {"Description": "Since the first visit, by dates or else by ages", "Units": "a"},
+    "rate_pct": {"Description": "The yearly change, fitted to all of the visits", "Units": "%/a"},
+    "rate_error_pct": {"Description": "The standard error of rate_pct", "Units": "%/a"},
+    "flags": {"Description": "The visit's flags of change, parted by commas"},
+}
+
+
+def change_rows(
+    courses: Mapping[str, Mapping[str, Course]],
+    stems: Sequence[str],
+    years: Sequence[float | None],
+    flags: Mapping[str, Sequence[Flag]],
+) -> Iterator[dict[str, Any]]:
+    slope, alone = slope_weights(years), np.eye(len(stems))
+    for visit, stem in enumerate(stems):
+        for family, own in courses.items():
+            for name, course in own.items():
+                ratio = course.ml[visit] / course.ml[0] if course.ml[0] > 0 else np.nan
+                yield {
+                    "scan_id": stem,
+                    "measure": name,
+                    "volume_ml": round(float(course.ml[visit]), 5),
+                    "change_pct": _rounded(100 * (ratio - 1)),
+                    "error_pct": _rounded(ratio * course.error(alone[visit] - alone[0])),
+                    "family": family,
+                    "years": years[visit],
+                    "rate_pct": _rounded(yearly_rate(course.ml, slope)),
+                    "rate_error_pct": None if slope is None else _rounded(course.error(slope)),
+                    "flags": ",".join(flag.name for flag in flags.get(stem, ())),
+                }
+
+
+def _rounded(percent: float) -> float:
+    return round(float(percent), 3) + 0.0

@@ -1,0 +1,40 @@
+"""One finished scan, cut to its brain and skull."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from nibabel.affines import apply_affine, from_matvec
+
+from bids_mrfseg.images.filters import crop
+from bids_mrfseg.tissue import Tissue
+from bids_mrfseg.volume import Volume, bounding_box
+
+_MARGIN_MM = 14.0  # round the brain, for the skull
+_BRAIN_CENTRE = np.array([0, -18, 10])
+
+
+@dataclass(frozen=True)
+class Visit:
+    image: Volume  # without its bias, with WM at 1; NaN where it was stripped or defaced
+    fractions: np.ndarray  # (3, x, y, z) uint8, in 255ths; rows by `Tissue.row`
+    pose: np.ndarray  # (4, 4), rigid: from the template's millimetres to the scan's
+    has_skull: bool
+
+    @property
+    def mask(self) -> np.ndarray:
+        return np.asarray(self.fractions.any(axis=0))
+
+
+def make_visit(image: Volume, fractions: np.ndarray, matrix: np.ndarray, has_skull: bool) -> Visit:
+    """`matrix` is the atlas's affine. Its scale is too uncertain to be of use."""
+    mask = np.asarray(fractions.any(axis=0))
+    box = bounding_box(mask, round(_MARGIN_MM / min(image.spacing)))
+    image, mask = crop(image, box), mask[box]
+    fractions = np.ascontiguousarray(fractions[:, *box])
+    white = fractions[Tissue.WM.row]
+    data = image.data / np.median(image.data[white >= 0.9 * white.max()])
+    data[(data <= 0) & ~(mask & has_skull)] = np.nan
+    left, _, right = np.linalg.svd(matrix[:3, :3])
+    turn = left @ right
+    pose = from_matvec(turn, apply_affine(matrix, _BRAIN_CENTRE) - turn @ _BRAIN_CENTRE)
+    return Visit(Volume(data, image.affine), fractions, pose, has_skull)

@@ -1,0 +1,30 @@
+import numpy as np
+import pytest
+
+from bids_mrfseg.longitudinal.space import Space
+from bids_mrfseg.longitudinal.warp import Splines
+
+SPACE = Space(np.array([-20.0, -14, -9]), np.array([18.0, 16, 13]), 0.5)
+SPLINES = Splines(SPACE)
+RANDOM = np.random.default_rng(0)
+WARP = RANDOM.normal(0, 0.5, (3, *SPLINES.shape)).astype(np.float32)
+
+
+def test_the_jacobian_is_that_of_finite_differences():
+    shift = SPLINES.shift(WARP, SPACE)
+    slopes = np.array([np.gradient(part, SPACE.spacing) for part in shift])
+    inner = np.pad(np.ones(np.array(SPACE.shape) - 2, bool), 1)
+    expected = np.linalg.det(np.eye(3) + np.moveaxis(slopes[:, :, inner], -1, 0))
+    np.testing.assert_allclose(SPLINES.jacobian(WARP, SPACE, inner), expected, atol=0.01)
+
+
+def test_pooling_is_the_transpose_of_the_shift():
+    field = RANDOM.normal(size=(3, *SPACE.shape)).astype(np.float32)
+    pooled = np.vdot(SPLINES.pooled(field, SPACE), WARP) * (4 / SPACE.spacing) ** 3
+    assert pooled == pytest.approx(np.vdot(field, SPLINES.shift(WARP, SPACE)), rel=1e-3)
+
+
+def test_strong_images_get_the_warp_that_they_ask_for():
+    curvature = np.einsum("ij,...->ij...", np.diag([1, 2, 3]), np.ones(SPLINES.shape)).astype("f4")
+    force = np.einsum("ij...,j...->i...", curvature, WARP)
+    np.testing.assert_allclose(SPLINES.solved(0 * WARP, curvature, force), WARP, atol=0.01)
