@@ -30,7 +30,7 @@ class Doubts:
             (_scatter(parts) / _by_size(parts) for parts in (cerebrum, *others)), key=np.linalg.norm
         )
         usual = sized[: max(round(_USUAL_SHARE * len(sized)), 1)]
-        self._usual = np.linalg.qr(np.hstack(usual).T, mode="r").T / np.sqrt(len(usual))
+        self._usual = np.asarray(np.linalg.qr(np.hstack(usual).T, mode="r")).T / np.sqrt(len(usual))
 
     def of(self, parts: np.ndarray, matched: np.ndarray) -> np.ndarray:
         """`matched` is (visits,): the millilitres that matching moved.
