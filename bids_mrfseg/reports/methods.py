@@ -65,7 +65,7 @@ _OWN_LABELS = {
     "the scan's own tissues.",
     BRAINSTEM: "The brainstem was divided into midbrain, pons, medulla and peduncles by planes "
     "through the pontine notches and the quadrigeminal plate, found on the scan's midsagittal "
-    "plane (after Nigro et al. 2014).",
+    "plane (Nigro et al. 2014).",
 }
 
 
