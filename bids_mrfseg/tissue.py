@@ -30,3 +30,6 @@ CEREBELLUM = (Region.CEREBELLUM_LEFT, Region.CEREBELLUM_RIGHT, Region.VERMIS)
 
 # With less of the skull in view, intracranial volume is only the brain's hull.
 LEAST_SKULL_SEEN = 0.5
+
+# From here on a slice is as thick as the cortex.
+THICK_SLICE_MM = 2.5

@@ -10,10 +10,9 @@ from bids_mrfseg.measures.plausibility import check_volumes
 from bids_mrfseg.measures.volumes import LESION, VolumeRow
 from bids_mrfseg.measures.weighting import is_t1_weighted
 from bids_mrfseg.model.problem import Fit
-from bids_mrfseg.tissue import Tissue
+from bids_mrfseg.tissue import THICK_SLICE_MM, Tissue
 from bids_mrfseg.volume import Volume, bounding_box
 
-THICK_SLICE_MM = 2.5
 MIN_CNR = 1.4
 MIN_SNR = 8.0  # volumes hold within 1% at 10, and move by up to 4% at 6
 MAX_BIAS_RANGE = 3.0

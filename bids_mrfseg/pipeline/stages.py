@@ -20,7 +20,7 @@ from bids_mrfseg.errors import BadDataError
 from bids_mrfseg.flags import Flag
 from bids_mrfseg.images import Scan, Source, read_mask, read_scan
 from bids_mrfseg.measures.artefacts.survey import survey_artefacts
-from bids_mrfseg.measures.quality import THICK_SLICE_MM, assess
+from bids_mrfseg.measures.quality import assess
 from bids_mrfseg.measures.volumes import VolumeRow, measure_volumes
 from bids_mrfseg.model.engine import fit
 from bids_mrfseg.model.intensity.proportions import rounded
@@ -30,7 +30,7 @@ from bids_mrfseg.pipeline.channels import usable_channels
 from bids_mrfseg.pipeline.job import Settings
 from bids_mrfseg.registration.register import Registration, register
 from bids_mrfseg.registration.resampling import places_in_atlas
-from bids_mrfseg.tissue import CEREBELLUM, Region
+from bids_mrfseg.tissue import CEREBELLUM, THICK_SLICE_MM, Region
 from bids_mrfseg.volume import Volume
 
 # Fractions are multiples of 1/1024: exact in float32, so they sum to 1, and small when compressed.

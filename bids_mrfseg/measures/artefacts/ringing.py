@@ -9,7 +9,7 @@ import numpy as np
 from scipy import fft
 
 from bids_mrfseg.images.filters import local_mean, smooth
-from bids_mrfseg.measures.quality import THICK_SLICE_MM
+from bids_mrfseg.tissue import THICK_SLICE_MM
 from bids_mrfseg.volume import Volume, bounding_box
 
 _NOISE_MM, _DETAIL_MM = 0.9, 3.0  # the sigmas between which a ripple is looked for

@@ -20,7 +20,7 @@ _MOST_SHARPENING = 0.2  # mm²; more would raise ringing and noise, not anatomy
 # Cycles per mm. Below this band the spectrum shows the folds of the cortex, and not its edges.
 _BAND = (0.17, 0.37)
 _BIN = 0.02
-_COARSEST_MM = 1.55  # a coarser axis holds too little of the band, and takes the others' blur
+COARSEST_MM = 1.55  # a coarser axis holds too little of the band, and takes the others' blur
 _USUAL_BLUR = 0.2  # for a scan that is coarse along every axis
 _SHARP_POWER = -3.0  # the slope of the log spectrum there, in an image with no blur
 _CONE = 0.85  # the cosine within which a frequency counts for an axis
@@ -48,7 +48,7 @@ def measure_blur(image: np.ndarray, known: np.ndarray, spacing: Spacing) -> np.n
     blur = np.full(3, np.nan)
     for number, (axis, side) in enumerate(zip(axes, spacing, strict=True)):
         chosen = in_band & (np.abs(axis) > _CONE * radius)
-        if side < _COARSEST_MM:
+        if side < COARSEST_MM:
             blur[number] = _gaussian_variance(radius[chosen], flattened[chosen])
     seen = np.isfinite(blur)
     blur[~seen] = blur[seen].mean() if seen.any() else _USUAL_BLUR

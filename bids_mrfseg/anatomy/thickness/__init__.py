@@ -1,0 +1,1 @@
+"""The thickness of the cerebral cortex."""
