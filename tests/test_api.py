@@ -23,6 +23,7 @@ def test_three_threads_and_the_sidecar_give_the_voxels_that_one_thread_gave(whol
         "label-CSF_probseg": result.probseg["CSF"],
         "desc-structures_dseg": result.structures,
         "seg-brainstem_desc-parts_dseg": result.brainstem_parts,
+        "thickness": result.thickness,
         "label-L_desc-found_mask": result.wm_lesion_mask,
         "label-CBM_mask": result.cerebellum_mask,
         "desc-biasfield_T1w": result.bias_field,
@@ -34,6 +35,7 @@ def test_three_threads_and_the_sidecar_give_the_voxels_that_one_thread_gave(whol
     stored = record(whole_run.out, whole_run.stem)["Labels"]
     assert result.structure_volumes == stored["structures"]["Volumes"]
     assert result.brainstem_volumes == stored["brainstem_parts"]["Volumes"]
+    assert result.parcel_thickness == stored["structures"]["Thickness"]
 
 
 def test_the_interface_and_the_command_agree(adult, start, tmp_path, monkeypatch):
@@ -50,6 +52,7 @@ def test_the_interface_and_the_command_agree(adult, start, tmp_path, monkeypatch
     assert (outputs.verdict, voxels(outputs.structures).max()) == ("review", 2035)
     assert outputs.brainstem_volumes["Pons"] is None  # the slices are too thick
     assert not voxels(outputs.brainstem_parts).any()
+    assert set(outputs.parcel_thickness.values()) == {None}
     assert command.wait() == 0
     np.testing.assert_array_equal(voxels(outputs.brain_mask), voxels(mask))
     written = tmp_path / "out/my scan.v2_label-WM_probseg.nii.gz"

@@ -7,12 +7,13 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from bids_mrfseg.anatomy.thickness.cortex import PARCELS, Thickness, measure_thickness
+from bids_mrfseg.anatomy.structures.names import PARCEL_NAMES
+from bids_mrfseg.anatomy.thickness.cortex import Thickness, measure_thickness
 from bids_mrfseg.volume import Volume
 
 LEVELS = np.array([0.65, 1.0, 0.25], np.float32)  # of GM, WM and CSF
 PARCEL = 1028
-NAME = PARCELS[PARCEL]
+NAME = PARCEL_NAMES[PARCEL]
 
 _SIDE_MM, _BANK_MM, _SUBVOXELS = 44, 12, 2
 _TURN = Rotation.from_euler("xyz", (23, 31, 11), degrees=True).as_matrix()

@@ -7,7 +7,7 @@ import numpy as np
 
 from bids_mrfseg._version import __version__
 from bids_mrfseg.anatomy.brainstem.names import NAMES as PART_NAMES
-from bids_mrfseg.anatomy.structures.names import NAMES, SPINAL_CORD
+from bids_mrfseg.anatomy.structures.names import NAMES, PARCEL_NAMES, SPINAL_CORD
 from bids_mrfseg.dataset.derivatives import BRAINSTEM, STRUCTURES, ScanOutputs
 from bids_mrfseg.dataset.records import FORMAT_VERSION, Record
 from bids_mrfseg.demo.heads import synthetic_head
@@ -49,6 +49,9 @@ def generated_record(
         name: round(size * typical * own.lognormal(0, 0.08), 4)
         for name, typical in _TYPICAL_PARTS_ML.items()
     }
+    thickness = {
+        name: round(2.6 * ageing[0] * own.lognormal(0, 0.05), 3) for name in PARCEL_NAMES.values()
+    }
     grid = np.linspace(0, 260, 128)
     curves = {
         name: np.round(np.exp(-0.5 * ((grid - mean) / 15) ** 2) / 113, 8).tolist()
@@ -73,7 +76,7 @@ def generated_record(
             for region, tissue, volume in volumes
         ],
         "Labels": {
-            STRUCTURES: {"Volumes": structures},
+            STRUCTURES: {"Volumes": structures, "Thickness": thickness, "NoThickness": {}},
             BRAINSTEM: {"Volumes": stem, "Missing": {}},
         },
         "Measures": {k: round(v * random.uniform(0.9, 1.1), 3) for k, v in _TYPICAL_QC.items()},

@@ -19,6 +19,7 @@ TEMPLATE = "MNI152NLin2009cSym"
 STRUCTURES = "structures"  # the name of our own labels, among those of the users' atlases
 BRAINSTEM = "brainstem_parts"  # and of those, which no atlas can have for its underscore
 OWN_LABELS = (STRUCTURES, BRAINSTEM)
+CORTICAL_THICKNESS = "cortical_thickness"  # the group's table of it, and its family of measures
 STATS = "stats"
 COLOUR_TABLES = "luts"
 EDITS = "sourcedata/edits"
@@ -33,12 +34,14 @@ CEREBELLUM_DSEG = "desc-cerebellum_dseg"
 OUTLIERS = "desc-outliers_mask"
 WM_LESIONS = "label-L_desc-found_mask"
 ABNORMAL = "desc-abnormal_mask"
+THICKNESS = "thickness"
 PROBSEG = {tissue: f"label-{tissue.name}_probseg" for tissue in Tissue}
 TEMPLATE_PROBSEG = {tissue: f"space-{TEMPLATE}_{tail}" for tissue, tail in PROBSEG.items()}
 MODULATED_GM = f"space-{TEMPLATE}_label-GM_desc-modulated_probseg"
 _IMAGES = (
     *(DSEG, PREPROC, BIAS_FIELD, BRAIN_MASK, CEREBELLUM_MASK, CEREBELLUM_DSEG, OUTLIERS),
     *(*PROBSEG.values(), *TEMPLATE_PROBSEG.values(), MODULATED_GM, WM_LESIONS, ABNORMAL),
+    THICKNESS,
 )
 
 TISSUE_NAMES = {
@@ -48,7 +51,7 @@ TISSUE_NAMES = {
 }
 _NOT_IN_BIDS = (
     *("*.html", "figures", "logs", "group_*", "*_xfm.*", "*_morph.*"),
-    *(STATS, COLOUR_TABLES),
+    *(STATS, COLOUR_TABLES, f"*_{THICKNESS}.*"),
 )
 
 

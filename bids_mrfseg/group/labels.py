@@ -1,4 +1,4 @@
-"""The tables of the structures, the brainstem and each atlas: scans by labels."""
+"""The tables of the structures, the brainstem, each atlas and thickness: scans by labels."""
 
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from bids_mrfseg.anatomy.brainstem.names import NAMES as BRAINSTEM_NAMES
-from bids_mrfseg.anatomy.structures.names import SPINAL_CORD
-from bids_mrfseg.dataset.derivatives import BRAINSTEM, STRUCTURES
+from bids_mrfseg.anatomy.structures.names import PARCEL_NAMES, SPINAL_CORD
+from bids_mrfseg.dataset.derivatives import BRAINSTEM, CORTICAL_THICKNESS, STRUCTURES
 from bids_mrfseg.files.text import some_of, write_table
 from bids_mrfseg.group.rows import ScanRow
 
@@ -21,13 +21,24 @@ _OLD_BORDERS = ("0.1.0", "0.2.0")
 @dataclass(frozen=True)
 class LabelTable:
     names: list[str]
-    volumes: np.ndarray  # (scans, labels) millilitres; NaN where a scan has none
+    volumes: np.ndarray  # (scans, labels) in the units; NaN where a scan has none
     unmeasured: Collection[str] = ()  # labels whose volume says nothing of the person
+    units: str = "ml"
 
     def measures(self) -> dict[str, np.ndarray]:
         """The columns that are worth judging and testing."""
         columns = zip(self.names, self.volumes.T, strict=True)
         return {name: ml for name, ml in columns if name not in self.unmeasured}
+
+
+@dataclass(frozen=True)
+class ThicknessTable(LabelTable):
+    units: str = "mm"
+
+    def measures(self) -> dict[str, np.ndarray]:
+        """Named apart from the parcels' volumes. A scan that lacks a parcel has no mean."""
+        columns = {"mean": self.volumes.mean(axis=1)} | super().measures()
+        return {f"{name}_thickness_mm": mm for name, mm in columns.items()}
 
 
 def gather_label_tables(rows: Sequence[ScanRow]) -> tuple[dict[str, LabelTable], list[str]]:
@@ -55,7 +66,29 @@ def gather_label_tables(rows: Sequence[ScanRow]) -> tuple[dict[str, LabelTable],
                 f"An abnormal region touches some labels of {some_of(stems)}. Their volumes are "
                 f"not to be used, so they are NA in group_{atlas}.tsv and are in no model."
             )
-    return tables, [*_mixed_borders(rows), *warnings, *_missing_parts(rows)]
+    tables[CORTICAL_THICKNESS] = _thickness_table(rows)
+    return tables, [*_mixed_borders(rows), *warnings, *_missing_parts(rows), *_no_thickness(rows)]
+
+
+def _thickness_table(rows: Sequence[ScanRow]) -> LabelTable:
+    names = list(PARCEL_NAMES.values())
+    found = (row.labels.get(STRUCTURES, {}).get("Thickness", {}) for row in rows)
+    mm = np.array([[own.get(name) for name in names] for own in found], float)
+    return ThicknessTable(names, mm.reshape(len(rows), len(names)))
+
+
+def _no_thickness(rows: Sequence[ScanRow]) -> Iterator[str]:
+    entries = {row.scan.stem: row.labels.get(STRUCTURES, {}) for row in rows if row.is_usable}
+    if stems := [stem for stem, entry in entries.items() if "Thickness" not in entry]:
+        yield (
+            f"group_{CORTICAL_THICKNESS}.tsv has no values for {some_of(stems)}, which an earlier "
+            "release made. Redo them with --force."
+        )
+    if stems := [stem for stem, entry in entries.items() if entry.get("NoThickness")]:
+        yield (
+            f"The thickness of some or all parcels could not be measured in {some_of(stems)}, and "
+            f"is NA in group_{CORTICAL_THICKNESS}.tsv. Each scan's report says why."
+        )
 
 
 def _mixed_borders(rows: Sequence[ScanRow]) -> Iterator[str]:

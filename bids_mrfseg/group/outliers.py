@@ -50,7 +50,7 @@ def _label_scores(
         (name if atlas in OWN_LABELS else f"{atlas}:{name}".replace(",", "")): volumes
         for atlas, table in tables.items()
         for name, volumes in table.measures().items()
-        if np.isfinite(volumes).any() and np.nanmedian(volumes) >= _LEAST_ML
+        if table.units == "ml" and np.isfinite(volumes).any() and np.nanmedian(volumes) >= _LEAST_ML
     }
     for name, volumes in judged.items():
         logs = np.log(np.maximum(volumes, 1e-3) / np.maximum(tissue, 1e-3))

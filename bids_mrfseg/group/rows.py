@@ -89,6 +89,10 @@ def _finished(scan: ExpectedScan, identity: dict[str, Any], record: Record) -> S
     for entry in labels.values():
         # One copy of each name serves all the scans.
         entry["Volumes"] = {sys.intern(name): _number(ml) for name, ml in entry["Volumes"].items()}
+        if "Thickness" in entry:
+            entry["Thickness"] = {
+                sys.intern(n): _number(mm) for n, mm in entry["Thickness"].items()
+            }
     return ScanRow(scan, cells, settings, maps, has_skull=has_skull(record), labels=labels)
 
 

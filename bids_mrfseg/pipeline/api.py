@@ -43,6 +43,9 @@ class Segmentation:
     brainstem_parts : the midbrain, pons, medulla and peduncles.
     brainstem_volumes : their millilitres, as in ``brainstem_volumes["Pons"]``; None for a part
         that is cut off or whose landmarks were not found.
+    thickness : the cortex's, in mm, at each of its voxels.
+    parcel_thickness : mm, as in ``parcel_thickness["ctx-lh-insula"]``; None for a parcel that
+        could not be measured.
     """
 
     dseg: Nifti1Image
@@ -60,6 +63,8 @@ class Segmentation:
     structure_volumes: dict[str, float] = field(default_factory=dict)
     brainstem_parts: Nifti1Image | None = None
     brainstem_volumes: dict[str, float | None] = field(default_factory=dict)
+    thickness: Nifti1Image | None = None
+    parcel_thickness: dict[str, float | None] = field(default_factory=dict)
 
     @property
     def verdict(self) -> str:
@@ -104,6 +109,7 @@ def segment(
         tissues = stages.segment_tissues(settings, inputs, brain, regions)
         brainstem = stages.divide_brainstem(inputs, brain, tissues)
         structures = stages.name_structures(inputs, regions, tissues, brainstem)
+        thickness = stages.measure_cortex(inputs, tissues, structures)
         measures = stages.measure(inputs, brain, regions, tissues)
     for flag in measures.flags:
         warnings.warn(f"{inputs.scan.name}: {flag.message} ({flag.name})", stacklevel=2)
@@ -128,6 +134,8 @@ def segment(
         structure_volumes=label_volumes(structures),
         brainstem_parts=image_like(brainstem.labelling.image, inputs.scan),
         brainstem_volumes=plain(label_volumes(brainstem.labelling)),
+        thickness=image_like(thickness.image, inputs.scan),
+        parcel_thickness=plain(thickness.parcels),
     )
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from bids_mrfseg.anatomy.brainstem.parts import Brainstem
 from bids_mrfseg.anatomy.structures.colours import FREESURFER, TISSUES, label_colours
 from bids_mrfseg.anatomy.structures.labelling import Labelling
+from bids_mrfseg.anatomy.thickness.cortex import Thickness
 from bids_mrfseg.compute.threads import in_parallel
 from bids_mrfseg.dataset import derivatives as names
 from bids_mrfseg.dataset.colour_tables import write_colour_tables
@@ -21,6 +22,7 @@ from bids_mrfseg.pipeline.job import Job
 from bids_mrfseg.pipeline.maps import native_maps, template_maps
 from bids_mrfseg.pipeline.sidecars import (
     MORPH_COLUMNS,
+    THICKNESS_COLUMN,
     Fields,
     describe_labels,
     in_native_space,
@@ -49,15 +51,18 @@ def write_outputs(
     tissues: Tissues,
     brainstem: Brainstem,
     structures: Labelling,
+    thickness: Thickness,
     measures: Measures,
 ) -> Written:
     outputs, fit = job.outputs, tissues.fit
     native, carried = native_maps(inputs, brain, tissues), {}
     preproc = native[names.PREPROC] = cache(native[names.PREPROC])
+    native[names.THICKNESS] = thickness.image.view
     if job.settings.output_spaces:
         carried = template_maps(inputs.t1w, brain.registration, fit.fractions, tissues.mask)
     sidecars = native_sidecars(job, fit.summary["Values"])
     sidecars[names.PREPROC]["SkullStripped"] = bool(brain.registration.stripped)
+    sidecars[names.THICKNESS]["Missing"] = thickness.missing
     sidecars[names.DSEG] |= {
         "Model": job.settings.model.to_dict(),
         "Channels": list(brain.channels),
@@ -87,7 +92,11 @@ def write_outputs(
             for tail in native
             if tail not in (names.PREPROC, names.DSEG)
         ),
-        partial(write_labels, job, names.STRUCTURES, structures, inputs.scan, FREESURFER),
+        partial(
+            write_labels,
+            *(job, names.STRUCTURES, structures, inputs.scan, FREESURFER),
+            thickness=thickness.parcels,
+        ),
         partial(
             write_labels,
             *(job, names.BRAINSTEM, brainstem.labelling, inputs.scan, FREESURFER),
@@ -121,10 +130,11 @@ def write_labels(
     scan: Scan,
     colours: Mapping[int, str],
     fields: Fields | None = None,
+    thickness: Mapping[str, float] | None = None,
 ) -> None:
     """`colours` has `#rrggbb` by label. A label that it lacks gets a colour unlike the others.
 
-    `fields` are added to the image's sidecar.
+    `fields` are added to the image's sidecar. `thickness` has the mm of some labels, by name.
     """
     files = job.outputs.labels(name)
     words, volume = describe_labels(name)
@@ -132,6 +142,9 @@ def write_labels(
     label_names = {row.index: row.name for row in labelling.volumes}
     colours = label_colours(label_names, colours)
     rows = [asdict(row) | {"color": colours[row.index]} for row in labelling.volumes]
+    if thickness is not None:
+        columns |= THICKNESS_COLUMN
+        rows = [row | dict.fromkeys(THICKNESS_COLUMN, thickness.get(row["name"])) for row in rows]
     write_json(files.sidecar, in_native_space(job) | {"Description": words} | (fields or {}))
     write_like(labelling.image, scan, files.image, _EFFORT[names.DSEG])
     write_table(files.names, ("index", "name", "color"), rows)
@@ -149,6 +162,11 @@ def label_entry(labelling: Labelling) -> dict[str, Any]:
     """A labelling's part of the record."""
     touched = [row.name for row in labelling.volumes if row.abnormal_ml]
     return {"Volumes": label_volumes(labelling)} | ({"Touched": touched} if touched else {})
+
+
+def thickness_fields(thickness: Thickness) -> Fields:
+    """For the structures' entry in the record."""
+    return {"Thickness": thickness.parcels, "NoThickness": thickness.missing}
 
 
 def brainstem_fields(brainstem: Brainstem) -> Fields:

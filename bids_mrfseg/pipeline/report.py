@@ -9,6 +9,7 @@ import numpy as np
 
 from bids_mrfseg.anatomy.brainstem.parts import Brainstem
 from bids_mrfseg.anatomy.structures.labelling import Labelling
+from bids_mrfseg.anatomy.thickness.cortex import Thickness
 from bids_mrfseg.compute.threads import together
 from bids_mrfseg.dataset import derivatives as names
 from bids_mrfseg.dataset.records import Record, read_record, write_record
@@ -26,6 +27,7 @@ from bids_mrfseg.pipeline.outputs import (
     brainstem_fields,
     label_entry,
     listed_flags,
+    thickness_fields,
     volume_rows,
 )
 from bids_mrfseg.pipeline.stages import Anatomy, Inputs, Measures, Tissues
@@ -34,6 +36,7 @@ from bids_mrfseg.registration.register import Registration
 from bids_mrfseg.registration.resampling import template_on_grid
 from bids_mrfseg.registration.transforms import read_transforms
 from bids_mrfseg.reports.scan import ReportImages, render_scan_report
+from bids_mrfseg.reports.thickness import by_reason
 from bids_mrfseg.reports.thumbnail import render_thumbnail
 from bids_mrfseg.volume import Volume
 
@@ -47,6 +50,7 @@ def finish(
     tissues: Tissues,
     brainstem: Brainstem,
     structures: Labelling,
+    thickness: Thickness,
     measures: Measures,
     written: Written,
     atlases: Mapping[str, Any],
@@ -75,7 +79,7 @@ def finish(
             "Verdict": judge([flag.name for flag in measures.flags]),
             "Volumes": volume_rows(measures),
             "Labels": {
-                names.STRUCTURES: label_entry(structures),
+                names.STRUCTURES: label_entry(structures) | thickness_fields(thickness),
                 names.BRAINSTEM: label_entry(brainstem.labelling) | brainstem_fields(brainstem),
                 **atlases,
             },
@@ -95,6 +99,7 @@ def finish(
         bias=tissues.fit.bias,
         wm_lesions=tissues.fit.lesions,
         abnormal=brain.abnormal,
+        thickness=thickness.image,
         template=_template(brain.registration, t1w),
         labellings={names.STRUCTURES: structures.image, names.BRAINSTEM: brainstem.labelling.image}
         | _labellings(job, atlases, inputs.scan),
@@ -104,6 +109,8 @@ def finish(
         scan_log.warning("QC flag %s: %s", flag.name, flag.message)
     for part, reason in brainstem.missing.items():
         scan_log.info("%s has no volume: %s", part, reason)
+    for reason, parcels in by_reason(thickness.missing).items():
+        scan_log.info("No thickness for %s: %s", parcels, reason)
     write_record(outputs.record, record)
     return outputs.record
 
@@ -119,11 +126,13 @@ def rebuild_report(job: Job, record: Record | None = None) -> Record:
         return record
     scan = read_scan(outputs.image(names.PREPROC))
 
-    def if_written(tail: str) -> np.ndarray | None:
-        path = outputs.image(tail)
-        is_listed = outputs.relative(path) in record["Outputs"]
-        return read_mask(path, scan, allow_empty=True) if is_listed else None
+    def is_listed(tail: str) -> bool:
+        return outputs.relative(outputs.image(tail)) in record["Outputs"]
 
+    def if_written(tail: str) -> np.ndarray | None:
+        return read_mask(outputs.image(tail), scan, allow_empty=True) if is_listed(tail) else None
+
+    thickness = read_map(outputs.image(names.THICKNESS)) if is_listed(names.THICKNESS) else None
     images = ReportImages(
         preproc=scan.volume,
         mask=read_mask(outputs.image(names.BRAIN_MASK), scan),
@@ -132,6 +141,7 @@ def rebuild_report(job: Job, record: Record | None = None) -> Record:
         bias=read_map(outputs.image(names.BIAS_FIELD)).data,
         wm_lesions=if_written(names.WM_LESIONS),
         abnormal=if_written(names.ABNORMAL),
+        thickness=thickness.data if thickness else None,
         template=_template(
             read_transforms(outputs.to_template, outputs.from_template), scan.volume
         ),

@@ -15,6 +15,12 @@ MORPH_COLUMNS = {
     "tissue": {"Description": "The tissue within that part"},
     "volume_ml": {"Description": "The volume; for a tissue, the sum of its probseg", "Units": "mL"},
 }
+THICKNESS_COLUMN = {
+    "thickness_mm": {
+        "Description": "A cortical parcel's thickness. For n/a, the map's sidecar says why",
+        "Units": "mm",
+    }
+}
 _LABELS = "1 grey matter, 2 white matter, 3 CSF"
 _DESCRIBED: dict[str, Fields] = {
     names.PREPROC: {"Description": "The T1w divided by the bias field"},
@@ -25,6 +31,10 @@ _DESCRIBED: dict[str, Fields] = {
     names.OUTLIERS: {"Description": "The voxels left out of the fit", "Type": "ROI"},
     names.WM_LESIONS: {"Description": "The WM lesions found, which count as WM", "Type": "Lesion"},
     names.ABNORMAL: {"Description": "A large region that is not normal tissue", "Type": "ROI"},
+    names.THICKNESS: {
+        "Description": "The cortex's thickness; 0 outside it, and in a parcel that has no value",
+        "Units": "mm",
+    },
     names.DSEG: {"Description": _LABELS},
 }
 _OWN_LABELS = {

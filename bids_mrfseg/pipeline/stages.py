@@ -14,6 +14,7 @@ from bids_mrfseg.anatomy.cerebellum import Regions, find_regions
 from bids_mrfseg.anatomy.priors import tissue_priors
 from bids_mrfseg.anatomy.structures.cerebra import label_structures
 from bids_mrfseg.anatomy.structures.labelling import Labelling, with_overlap
+from bids_mrfseg.anatomy.thickness.cortex import Thickness, measure_thickness
 from bids_mrfseg.compute.threads import in_pieces, together
 from bids_mrfseg.dataset.library import read_library
 from bids_mrfseg.errors import BadDataError
@@ -165,6 +166,19 @@ def name_structures(
         inputs.t1w, tissues.places, tissues.mask, fractions, regions.labels, brainstem.foot
     )
     return with_overlap(labelling, tissues.abnormal, inputs.t1w.voxel_ml)
+
+
+def measure_cortex(inputs: Inputs, tissues: Tissues, structures: Labelling) -> Thickness:
+    fit = tissues.fit
+    return measure_thickness(
+        Volume(inputs.t1w.data / fit.bias, inputs.t1w.affine),
+        tissues.mask,
+        fit.fractions,
+        structures.image,
+        blur=np.array(fit.summary["Blur"]) if fit.summary.get("Blur") else None,
+        lesions=inputs.lesion,
+        abnormal=tissues.abnormal,
+    )
 
 
 def tissue_channels(model: Model, inputs: Inputs) -> list[str]:

@@ -46,7 +46,9 @@ class Pair:
         return 200 * (self.right - self.left) / (self.right + self.left)
 
 
-def left_beside_right(volumes: Mapping[str, float], touched: Collection[str] = ()) -> list[Pair]:
+def left_beside_right(
+    volumes: Mapping[str, float | None], touched: Collection[str] = ()
+) -> list[Pair]:
     pairs: dict[tuple[str, bool], Pair] = {}
     for name, ml in volumes.items():
         side = _SIDE.search(name)

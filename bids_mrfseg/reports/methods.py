@@ -218,6 +218,11 @@ def _results(model: Fields, record: Fields) -> Iterator[str]:
     for name in record.get("Labels", ()):
         atlas = f"The labels of the atlas {name} were carried over by the same warp."
         yield _OWN_LABELS.get(name, atlas)
+    if any(record.get("Labels", {}).get(STRUCTURES, {}).get("Thickness", {}).values()):
+        yield (
+            "Cortical thickness was measured on intensity profiles normal to the WM's surface, "
+            "allowing for the scan's blur, and each parcel was given their interquartile mean."
+        )
     if spaces := record["Settings"].get("OutputSpaces"):
         yield (
             f"The tissue maps were carried to {' and '.join(spaces)}, and GM was also modulated "

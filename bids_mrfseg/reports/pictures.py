@@ -20,6 +20,7 @@ from bids_mrfseg.reports.slicing import (
     to_grey,
     white_level,
 )
+from bids_mrfseg.reports.thickness import thickness_layer
 from bids_mrfseg.tissue import Tissue
 from bids_mrfseg.volume import Volume
 
@@ -43,6 +44,7 @@ class ReportImages:
     wm_lesions: np.ndarray | None = None
     abnormal: np.ndarray | None = None
     labellings: Mapping[str, np.ndarray] = field(default_factory=dict)  # by the atlas's name
+    thickness: np.ndarray | None = None
 
     @cached_property
     def intensities(self) -> np.ndarray:
@@ -97,6 +99,7 @@ class Pictures:
     checks: list[Stack]  # two slices a plane, with the atlas and the bias
     findings: list[Stack]  # the two slices of each plane that hold most of them; empty if none
     labellings: dict[str, list[Stack]]
+    thickness: list[Stack]  # empty if no parcel has one
     bias_limit: float  # the colours run from 1 / bias_limit to bias_limit
 
 
@@ -123,6 +126,15 @@ def draw_pictures(images: ReportImages, slices: int) -> Pictures:
         names = (name for name, labels in images.labellings.items() if labels.any())
         return {name: _labelled(name, images) for name in names}
 
+    def thickness() -> list[Stack]:
+        if (mm := images.thickness) is None or not mm.any():
+            return []
+        return _stacks(
+            "thickness",
+            *(images, head, _at(head, [0.35, 0.7])),
+            lambda _, *where: {"thickness": thickness_layer(mm, *where)},
+        )
+
     throughout = _at(head, np.linspace(0.02, 0.98, slices))
     return Pictures(
         *together(
@@ -131,6 +143,7 @@ def draw_pictures(images: ReportImages, slices: int) -> Pictures:
             partial(_stacks, "checks", images, head, _at(head, [0.35, 0.6]), _checks),
             findings,
             labellings,
+            thickness,
             partial(_bias_limit, images),
         )
     )

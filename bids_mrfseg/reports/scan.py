@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from bids_mrfseg.dataset.derivatives import BRAINSTEM
+from bids_mrfseg.dataset.derivatives import BRAINSTEM, STRUCTURES
 from bids_mrfseg.measures.catalogue import QC_MEASURES
 from bids_mrfseg.measures.verdict import flags_of, reasons, verdict_of
 from bids_mrfseg.measures.volumes import (
@@ -15,7 +15,7 @@ from bids_mrfseg.measures.volumes import (
     WM_LESION,
     has_skull,
 )
-from bids_mrfseg.reports import charts
+from bids_mrfseg.reports import charts, thickness
 from bids_mrfseg.reports.brainstem import draw_brainstem
 from bids_mrfseg.reports.labels import left_beside_right
 from bids_mrfseg.reports.methods import describe_methods
@@ -59,11 +59,25 @@ def _results(record: dict[str, Any], images: ReportImages | None) -> dict[str, A
         },
         "brainstem": record.get("Labels", {}).get(BRAINSTEM),
         "midsagittal": _midsagittal(record, images) if images else None,
+        "thickness": _thickness(record.get("Labels", {}).get(STRUCTURES, {})),
         "measures": QC_MEASURES,
         "mixture": charts.mixture_chart(record["Fit"], images.intensities if images else None),
         "convergence": charts.convergence_chart(record["Fit"]),
         "chart_size": (charts.WIDTH, charts.HEIGHT),
         "methods": describe_methods(record),
+    }
+
+
+def _thickness(structures: dict[str, Any]) -> dict[str, Any] | None:
+    if "Thickness" not in structures:
+        return None
+    values = [mm for mm in structures["Thickness"].values() if mm is not None]
+    return {
+        "mean": np.mean(values) if values else None,
+        "count": len(values),
+        "pairs": left_beside_right(structures["Thickness"]),
+        "missing": thickness.by_reason(structures["NoThickness"]),
+        "range": thickness.RANGE_MM,
     }
 
 

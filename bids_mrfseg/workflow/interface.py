@@ -43,6 +43,8 @@ class _Outputs(TraitedSpec):
     structure_volumes = traits.Dict(desc="millilitres by name")
     brainstem_parts = File(exists=True, desc="the midbrain, pons, medulla and peduncles")
     brainstem_volumes = traits.Dict(desc="millilitres by name; None where one cannot be measured")
+    thickness = File(exists=True, desc="the cortex's, in mm")
+    parcel_thickness = traits.Dict(desc="mm by name; None where one cannot be measured")
     volumes = traits.Dict(desc="millilitres by (region, tissue)")
     flags = traits.Dict(desc="reasons to doubt the result, from name to message")
     verdict = traits.Str(desc="pass, review or unusable")
@@ -72,6 +74,7 @@ class MRFSegment(SimpleInterface):
             "preproc": (names.PREPROC, result.preproc),
             "bias_field": (names.BIAS_FIELD, result.bias_field),
             "structures": (f"desc-{names.STRUCTURES}_dseg", result.structures),
+            "thickness": (names.THICKNESS, result.thickness),
             "brainstem_parts": (
                 f"{names.label_entities(names.BRAINSTEM)}_dseg",
                 result.brainstem_parts,
@@ -88,4 +91,5 @@ class MRFSegment(SimpleInterface):
         self._results.update(volumes=result.volumes, flags=result.flags, verdict=result.verdict)
         self._results["structure_volumes"] = result.structure_volumes
         self._results["brainstem_volumes"] = result.brainstem_volumes
+        self._results["parcel_thickness"] = result.parcel_thickness
         return runtime

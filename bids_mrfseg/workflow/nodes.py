@@ -48,7 +48,16 @@ def _read(job: Job) -> stages.Inputs:
     return stages.read_inputs(job.settings, job.scan.by_role, job.scan.flags)
 
 
-_RESULTS = ("job", "read", "brain_mask", "segment", "brainstem", "structures", "measure")
+_RESULTS = (
+    "job",
+    "read",
+    "brain_mask",
+    "segment",
+    "brainstem",
+    "structures",
+    "thickness",
+    "measure",
+)
 STAGES = {
     "read": Stage(_read, ("job",), is_threaded=False),
     "register": Stage(stages.register_atlas, ("settings", "read")),
@@ -61,6 +70,7 @@ STAGES = {
     "structures": Stage(
         stages.name_structures, ("read", "cerebellum_mask", "segment", "brainstem")
     ),
+    "thickness": Stage(stages.measure_cortex, ("read", "segment", "structures")),
     "measure": Stage(stages.measure, ("read", "brain_mask", "cerebellum_mask", "segment")),
     "write": Stage(write_outputs, _RESULTS),
     "atlases": Stage(label_atlases, ("job",)),

@@ -13,6 +13,7 @@ import pandas as pd
 import pytest
 from PIL import ImageColor
 
+from benchmarks.thickness import thickness_from_files
 from bids_mrfseg.registration.atlas import load_atlas
 from bids_mrfseg.registration.resampling import template_on_grid
 from bids_mrfseg.registration.transforms import read_transforms
@@ -61,7 +62,7 @@ def test_pybids_finds_one_of_each_file_that_fmriprep_asks_for(whole_run, validat
 def test_every_native_image_is_on_the_grid_of_the_scan_and_has_a_sidecar(whole_run):
     t1w = nb.load(whole_run.t1w)
     native = [path for path in whole_run.out.glob("sub-*/**/*.nii.gz") if "space-" not in path.name]
-    assert len(native) == 13
+    assert len(native) == 14
     for path in native:
         assert nb.load(path).shape == t1w.shape
         np.testing.assert_array_equal(nb.load(path).affine, t1w.affine)
@@ -192,6 +193,31 @@ def test_the_parts_of_the_brainstem_agree_in_every_file_and_with_the_structures(
     page = (whole_run.out / f"{whole_run.stem}_T1w.html").read_text()
     assert 'id="brainstem-landmarks"' in page
     assert f"<td>{table.volume_ml['Pons']:.2f}</td>" in page
+
+
+def test_thickness_agrees_in_every_file_and_follows_from_the_stored_images(whole_run):
+    table = pd.read_csv(whole_run.file("desc-structures_morph.tsv"), sep="\t", index_col="name")
+    assert list(table)[-2:] == ["abnormal_ml", "thickness_mm"]
+    mm = table.thickness_mm.dropna()
+    # The head is the atlas, a mean of many, so in places it has no sulci to be found.
+    missing = json.loads(whole_run.file("thickness.json").read_text())["Missing"]
+    assert len(missing) < 20
+    assert sorted([*mm.index, *missing]) == sorted(n for n in table.index if n.startswith("ctx-"))
+    stored = record(whole_run.out, whole_run.stem)
+    assert stored["Labels"]["structures"]["Thickness"] == mm.to_dict() | dict.fromkeys(missing)
+    group = pd.read_csv(whole_run.out / "group_cortical_thickness.tsv", sep="\t", index_col=0)
+    assert group.loc[whole_run.stem, mm.index].tolist() == mm.tolist()
+    again = thickness_from_files(whole_run.out, stored)
+    assert (pd.Series(again) - mm).abs().median() < 0.01
+
+    image, labels = (
+        voxels(whole_run.file(f"{tail}.nii.gz")) for tail in ("thickness", "desc-structures_dseg")
+    )
+    assert not image[labels < 1000].any()
+    assert np.median(image[labels == 1028]) == pytest.approx(mm["ctx-lh-superiorfrontal"], rel=0.1)
+    page = (whole_run.out / f"{whole_run.stem}_T1w.html").read_text()
+    assert 'id="thickness-axial-thickness"' in page
+    assert f"<th>ctx-cuneus</th><td>{mm['ctx-lh-cuneus']:.2f}</td>" in page
 
 
 def test_each_label_has_one_colour_in_the_tables_of_bids_freeview_and_fsleyes(whole_run):

@@ -240,6 +240,22 @@ def test_a_part_of_the_brainstem_that_is_missing_or_touched_is_na(study, caplog)
     assert "could not be measured in sub-0, and are NA" in caplog.text
 
 
+def test_thickness_that_is_missing_or_from_before_it_was_measured_is_na(study, caplog):
+    records = [study.add(str(number)) for number in range(3)]
+    touched, old, whole = (record["Labels"]["structures"] for record in records)
+    touched["Thickness"]["ctx-rh-insula"] = None
+    touched["NoThickness"] = {"ctx-rh-insula": "the abnormal region touches it"}
+    del old["Thickness"], old["NoThickness"]
+    for record in records:
+        store(study.out, record, b"")
+    study.run()
+    table = pd.read_csv(study.out / "group_cortical_thickness.tsv", sep="\t").filter(like="ctx-")
+    assert table.isna().sum(axis=1).tolist() == [1, 62, 0]
+    assert table.iloc[2].to_dict() == whole["Thickness"]
+    assert "parcels could not be measured in sub-0, and is NA" in caplog.text
+    assert "has no values for sub-1, which an earlier release made" in caplog.text
+
+
 def test_old_results_have_no_parts_and_their_borders_are_not_mixed_in_silence(study, caplog):
     study.add("1", Labels={}, Versions={"bids-mrfseg": "0.1.0"})
     study.run()
@@ -294,7 +310,7 @@ def test_a_scan_converted_twice_is_named_but_no_rescan(
     again = {
         name: ml * (1 + study.random.choice([-change, change])) for name, ml in volumes.items()
     }
-    labels = first["Labels"] | {"structures": {"Volumes": again}}
+    labels = first["Labels"] | {"structures": first["Labels"]["structures"] | {"Volumes": again}}
     study.add(subject, session, Volumes=first["Volumes"], Labels=labels)
     study.run()
     assert [words in message for message in caplog.messages] == [True] * bool(words)

@@ -86,6 +86,7 @@ _PARCELS = {
     "insula": (35, 23),
 }
 PARCELS = tuple(Part(name, 1000 + n, 2000 + n, label) for name, (n, label) in _PARCELS.items())
+PARCEL_NAMES = dict(sorted(item for part in PARCELS for item in part.names.items()))
 PARTS = (
     *(*NUCLEI, VENTRAL_DC, FOREBRAIN, CHIASM, CEREBRAL_WM, BRAINSTEM, SPINAL_CORD),
     *(CEREBELLAR_CORTEX, CEREBELLAR_WM, *VERMIS, *VENTRICLES, OUTER_CSF, *PARCELS),

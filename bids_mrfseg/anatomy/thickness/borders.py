@@ -8,6 +8,7 @@ Places are in samples, and profiles are (samples, rays).
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy.special import ndtr
@@ -19,7 +20,8 @@ _EDGE_SIGMAS = 1.25  # how far a border's blur is followed; beyond are dura and 
 _DEEP_SIGMAS = 3.0  # below the border, where WM's level is read
 _GM_RANGE = (0.25, 0.85)  # of the way from CSF to WM
 _ROUNDS = 3
-_RANGE_MM = (0.5, 6.0)  # thinner is bare WM, as on the callosum; thicker runs along the cortex
+_THINNEST_SIGMAS = 1.1  # bare WM, as on the callosum, is blurred into a cortex of 0.9
+_THICKEST_MM = 6.0  # a longer ray runs along the cortex
 
 
 @dataclass(frozen=True)
@@ -73,12 +75,13 @@ def find_borders(
         middle = (inner + outer) / 2
 
         # 4. GM's level, from between them. Myelin makes the motor and visual cortex bright.
-        is_sound = has_end & (outer > inner) & ((outer - inner) * STEP_MM < _RANGE_MM[1])
+        is_sound = has_end & (outer > inner) & ((outer - inner) * STEP_MM < _THICKEST_MM)
         gm = regions.mean(_at(profiles, middle), is_sound)
         gm = gm.clip(*(csf + part * (wm - csf) for part in _GM_RANGE))
 
-    thickness = _without_overlap((outer - inner) / sigmas) * sigmas * STEP_MM
-    return Borders(np.where(is_sound & (thickness > _RANGE_MM[0]), thickness, np.nan), middle)
+    widths = _without_overlap((outer - inner) / sigmas)
+    is_sound &= widths > _THINNEST_SIGMAS
+    return Borders(np.where(is_sound, widths * sigmas * STEP_MM, np.nan), middle)
 
 
 def _floor(profiles: np.ndarray, turn: float) -> tuple[np.ndarray, np.ndarray]:
@@ -134,6 +137,6 @@ def _count(chosen: np.ndarray) -> np.ndarray:
 def _accumulated(operation: np.ufunc, profiles: np.ndarray) -> np.ndarray:
     """As `operation.accumulate`, which is many times slower down the first axis."""
     result = profiles.copy()
-    for before, row in zip(result, result[1:], strict=False):
+    for before, row in pairwise(result):
         operation(before, row, out=row)
     return result

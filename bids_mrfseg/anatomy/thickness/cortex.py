@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bids_mrfseg.anatomy.structures import names
+from bids_mrfseg.anatomy.structures.names import CEREBRAL_WM, PARCEL_NAMES
 from bids_mrfseg.anatomy.thickness.borders import Levels, find_borders
+from bids_mrfseg.anatomy.thickness.callosum import find_callosum
 from bids_mrfseg.anatomy.thickness.rays import START, STEP_MM, Rays, Regions, cast_rays
 from bids_mrfseg.images.filters import distance_to, lattice, smooth
 from bids_mrfseg.images.interpolation import nearest_values
@@ -13,13 +14,12 @@ from bids_mrfseg.model.intensity.resolution import COARSEST_MM, measure_blur
 from bids_mrfseg.tissue import THICK_SLICE_MM, Tissue
 from bids_mrfseg.volume import Volume, bounding_box, unpack
 
-PARCELS = {index: name for index, name in names.NAMES.items() if name.startswith("ctx-")}
-
 _COMMON_BLUR = 0.67  # mm², with that of interpolation: as in a 1 mm scan that was resampled
 _SURFACE = 0.4  # of the way from GM to WM; less than half, so that a thin blade has one too
 _PURE = 0.9
 _LEVELS_APART_MM = 2.0
 _CLEAR_MM = 4.0  # of a lesion, and of the image's edge
+_WALL_MM = 2.05  # what lies so near to the callosum is not cortex
 _FEWEST_RAYS = 30
 _MAP_BLUR_MM = 1.2  # half the way to the opposite bank
 _MAP_STEPS = 64  # to the mm; more would only fill the disk
@@ -52,7 +52,10 @@ def measure_thickness(
         return _none(mask, f"slices of {max(t1w.spacing):.3g} mm are as thick as the cortex")
     box, spacing = bounding_box(mask, margin=2), np.array(t1w.spacing)
     image, inside, labels = t1w.data[box], mask[box], labels[box]
-    parcels = labels * (labels >= min(PARCELS))
+    parcels = labels * (labels >= min(PARCEL_NAMES))
+    if (callosum := find_callosum(labels, spacing)).any():
+        wall = bounding_box(callosum, margin=3)
+        parcels[wall] *= distance_to(callosum[wall], spacing, 2 * _WALL_MM) > _WALL_MM
     coarse = lattice(t1w, _LEVELS_APART_MM)
     pure = _pure_voxels(fractions, inside, labels, coarse)
     if (levels := _levels(image[coarse], pure)) is None:
@@ -80,8 +83,8 @@ def measure_thickness(
 
     # 3. Sum up each parcel.
     touched = () if abnormal is None else np.unique(parcels[abnormal[box]])
-    table, missing = np.full(max(PARCELS) + 1, np.nan), {}
-    for index, name in PARCELS.items():
+    table, missing = np.full(max(PARCEL_NAMES) + 1, np.nan), {}
+    for index, name in PARCEL_NAMES.items():
         chosen = np.flatnonzero(own == index)
         found = borders.thickness[chosen[is_sound[chosen]]]
         if index in touched:
@@ -93,12 +96,12 @@ def measure_thickness(
 
     painted = np.zeros(mask.shape, np.float32)
     painted[box] = _map(middles[:, is_sound], borders.thickness[is_sound], table, parcels, spacing)
-    values = {name: round(float(table[index]), 3) for index, name in PARCELS.items()}
+    values = {name: round(float(table[index]), 3) for index, name in PARCEL_NAMES.items()}
     return Thickness(painted, values, missing)
 
 
 def _none(mask: np.ndarray, reason: str) -> Thickness:
-    parcels, missing = (dict.fromkeys(PARCELS.values(), each) for each in (np.nan, reason))
+    parcels, missing = (dict.fromkeys(PARCEL_NAMES.values(), each) for each in (np.nan, reason))
     return Thickness(np.zeros(mask.shape, np.float32), parcels, missing)
 
 
@@ -108,12 +111,12 @@ def _pure_voxels(
     """For GM, WM and CSF, which of the `coarse` voxels show its level."""
     wm, csf = (unpack(fractions[tissue.row], mask)[coarse] for tissue in (Tissue.WM, Tissue.CSF))
     labels = labels[coarse]
-    cerebral = (labels == names.CEREBRAL_WM.left) | (labels == names.CEREBRAL_WM.right)
+    cerebral = (labels == CEREBRAL_WM.left) | (labels == CEREBRAL_WM.right)
     # The widest tenth of the CSF: the rest is blurred with tissue, or with bone.
     depth, fluid = smooth(csf, 0.6), csf > 0.5
     if fluid.any():
         fluid &= depth >= np.percentile(depth[fluid], 90)
-    return [labels >= min(PARCELS), cerebral & (wm > _PURE), fluid]
+    return [labels >= min(PARCEL_NAMES), cerebral & (wm > _PURE), fluid]
 
 
 def _levels(image: np.ndarray, pure: list[np.ndarray]) -> Levels | None:

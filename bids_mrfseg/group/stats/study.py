@@ -156,7 +156,7 @@ def _families(
     families = {"volumes": Family({n: ml for n, ml in volumes.items() if np.nan_to_num(ml).any()})}
     for atlas, table in group.labels.items():
         columns = ((name, ml[included]) for name, ml in table.measures().items())
-        families[atlas] = Family({name: ml for name, ml in columns if np.isfinite(ml).any()})
+        families[atlas] = Family({n: ml for n, ml in columns if np.isfinite(ml).any()}, table.units)
     return families
 
 

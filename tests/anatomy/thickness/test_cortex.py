@@ -3,8 +3,7 @@ import pytest
 from scipy import ndimage
 
 from benchmarks.simulated.folds import LEVELS, NAME, PARCEL, folded_cortex
-from bids_mrfseg.anatomy.structures.names import HIPPOCAMPUS
-from bids_mrfseg.anatomy.thickness.cortex import PARCELS
+from bids_mrfseg.anatomy.structures.names import CEREBRAL_WM, HIPPOCAMPUS, PARCEL_NAMES
 from bids_mrfseg.volume import Volume
 
 CLOSED, NARROW, OPEN = 0, 0.6, 3
@@ -58,13 +57,23 @@ def test_the_hippocampus_is_not_cortex_and_an_absent_parcel_has_a_reason():
     found = folds.measured()
     assert not found.image[:22].any()
     assert found.parcels[NAME] == pytest.approx(2.5, abs=0.15)
-    assert set(found.missing) == set(PARCELS.values()) - {NAME}
+    assert set(found.missing) == set(PARCEL_NAMES.values()) - {NAME}
     assert all(np.isnan(found.parcels[name]) for name in found.missing)
 
 
 def test_bare_white_matter_has_no_thickness():
     folds, bare = folded_cortex(2.5, OPEN), folded_cortex(0, 8)
     assert "not found" in folds.measured(t1w=bare.t1w, labels=bare.labels).missing[NAME]
+
+
+def test_what_lies_on_the_callosum_is_not_cortex():
+    folds = folded_cortex(2.5, OPEN)
+    folds.labels[22:][folds.labels[22:] == CEREBRAL_WM.left] = CEREBRAL_WM.right
+    wm = np.isin(folds.labels, (CEREBRAL_WM.left, CEREBRAL_WM.right))
+    on_wm = ndimage.binary_dilation(wm) & (folds.labels == PARCEL)
+    measured = folds.measured().image > 0
+    assert measured[21:23][on_wm[21:23]].mean() < 0.1
+    assert measured[:8][on_wm[:8]].all()
 
 
 def test_a_parcel_that_an_abnormal_region_touches_has_none():
@@ -75,7 +84,7 @@ def test_a_parcel_that_an_abnormal_region_touches_has_none():
     found = folds.measured(abnormal=abnormal)
     assert "abnormal" in found.missing[NAME]
     assert not found.image[22:].any()
-    assert found.parcels[PARCELS[PARCEL + 1]] == pytest.approx(2.5, abs=0.15)
+    assert found.parcels[PARCEL_NAMES[PARCEL + 1]] == pytest.approx(2.5, abs=0.15)
 
 
 def test_a_lesion_is_passed_over_unless_it_takes_most_of_the_parcel():

@@ -65,6 +65,23 @@ def test_a_planted_loss_is_found_there_and_who_is_left_out_is_said(cohort, start
         assert words in page
 
 
+def test_thickness_is_a_family_in_mm_whose_names_are_not_the_volumes(tmp_path, ask):
+    for number in range(1, 30, 2):  # the patients
+
+        def thin(record):
+            record["Labels"]["structures"]["Thickness"]["ctx-lh-entorhinal"] -= 0.6
+
+        change_record(tmp_path / "out", f"sub-{number:04}", thin)
+    ask("diagnosis + age", "diagnosis")
+    table = regions(tmp_path / "out")
+    assert table.index.is_unique
+    family = table.query("family == 'cortical_thickness'")
+    assert len(family) == 63
+    assert family.q.idxmin() == "ctx-lh-entorhinal_thickness_mm"
+    assert family.estimate["ctx-lh-entorhinal_thickness_mm"] == pytest.approx(-0.6, abs=0.12)
+    assert family.mean_ml["mean_thickness_mm"] == pytest.approx(2.55, abs=0.1)
+
+
 @pytest.fixture
 def ask(tmp_path):
     """Answers a question about 30 people in this process, after a change to their table."""
