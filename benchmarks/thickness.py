@@ -2,13 +2,13 @@
 
 python -m benchmarks.thickness [--phantoms] [--results DATA OUTPUT]... [--heads HEAD...]
 
-OUTPUT holds the results of the data set DATA. Each scan is compared with the person's first, and
+OUTPUT holds the results of the data set DATA. Each scan is compared with the person's others, and
 with whichever of `derivatives/reference` and `derivatives/freesurfer.tsv` DATA has.
 """
 
 import argparse
 import csv
-from itertools import groupby
+from itertools import combinations, groupby
 from pathlib import Path
 
 import numpy as np
@@ -66,8 +66,7 @@ def _results(data: Path, output_dir: Path) -> None:
             rows = _table(path, "name")
             _beside_reference(stem, mm, np.array([rows[n]["thickness_mm"] for n in _NAMES], float))
     for _, stems in groupby(ours, lambda stem: stem.split("_")[0]):
-        first, *later = stems
-        for stem in later:
+        for first, stem in combinations(stems, 2):
             change = 200 * (ours[stem] - ours[first]) / (ours[stem] + ours[first])
             apart, mean = np.nanmean(np.abs(change)), np.nanmean(change)
             print(f"{stem} less {first}: a parcel {apart:.1f}%, their mean {mean:+.1f}%")

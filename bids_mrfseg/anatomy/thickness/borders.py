@@ -20,7 +20,7 @@ _EDGE_SIGMAS = 1.25  # how far a border's blur is followed; beyond are dura and 
 _DEEP_SIGMAS = 3.0  # below the border, where WM's level is read
 _GM_RANGE = (0.25, 0.85)  # of the way from CSF to WM
 _ROUNDS = 3
-_THINNEST_SIGMAS = 1.1  # bare WM, as on the callosum, is blurred into a cortex of 0.9
+_THINNEST_MM = 0.9  # no cortex is thinner, and bare WM is blurred into one of 0.7
 _THICKEST_MM = 6.0  # a longer ray runs along the cortex
 
 
@@ -79,9 +79,8 @@ def find_borders(
         gm = regions.mean(_at(profiles, middle), is_sound)
         gm = gm.clip(*(csf + part * (wm - csf) for part in _GM_RANGE))
 
-    widths = _without_overlap((outer - inner) / sigmas)
-    is_sound &= widths > _THINNEST_SIGMAS
-    return Borders(np.where(is_sound, widths * sigmas * STEP_MM, np.nan), middle)
+    thickness = _without_overlap((outer - inner) / sigmas) * sigmas * STEP_MM
+    return Borders(np.where(is_sound & (thickness > _THINNEST_MM), thickness, np.nan), middle)
 
 
 def _floor(profiles: np.ndarray, turn: float) -> tuple[np.ndarray, np.ndarray]:

@@ -63,8 +63,10 @@ def measure_thickness(
 
     # 1. Bring the scan to the common resolution. What lies outside the mask counts as CSF.
     blur = measure_blur(image, inside, t1w.spacing) if blur is None else blur
-    # Across thick slices the blur is not measured, and their own is added. Interpolation's is next.
-    blur = blur + spacing**2 * ((spacing >= COARSEST_MM) / 12 + 1 / 6)
+    # A voxel's own blur is hidden by noise, and is not measured across thick slices.
+    own_blur = spacing**2 / 12
+    blur = np.where(spacing < COARSEST_MM, np.maximum(blur, own_blur), blur + own_blur)
+    blur += spacing**2 / 6  # that of trilinear interpolation
     added = np.maximum(_COMMON_BLUR - blur, 0)
     image = smooth(np.where(inside, image, np.float32(levels.csf)), np.sqrt(added) / spacing)
     levels = _levels(image[coarse], pure) or levels
@@ -101,8 +103,8 @@ def measure_thickness(
 
 
 def _none(mask: np.ndarray, reason: str) -> Thickness:
-    parcels, missing = (dict.fromkeys(PARCEL_NAMES.values(), each) for each in (np.nan, reason))
-    return Thickness(np.zeros(mask.shape, np.float32), parcels, missing)
+    missing = dict.fromkeys(PARCEL_NAMES.values(), reason)
+    return Thickness(np.zeros(mask.shape, np.float32), dict.fromkeys(missing, np.nan), missing)
 
 
 def _pure_voxels(
