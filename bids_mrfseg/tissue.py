@@ -33,3 +33,5 @@ LEAST_SKULL_SEEN = 0.5
 
 # From here on a slice is as thick as the cortex.
 THICK_SLICE_MM = 2.5
+# With a voxel's side beyond this, the cortex reads thicker than in a finer scan.
+COARSE_FOR_CORTEX_MM = 1.55

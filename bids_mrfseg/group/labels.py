@@ -13,6 +13,7 @@ from bids_mrfseg.anatomy.structures.names import PARCEL_NAMES, SPINAL_CORD
 from bids_mrfseg.dataset.derivatives import BRAINSTEM, CORTICAL_THICKNESS, STRUCTURES
 from bids_mrfseg.files.text import some_of, write_table
 from bids_mrfseg.group.rows import ScanRow
+from bids_mrfseg.tissue import COARSE_FOR_CORTEX_MM
 
 _IDENTITY = ("scan_id", "participant_id", "session_id")
 _OLD_BORDERS = ("0.1.0", "0.2.0")
@@ -67,17 +68,25 @@ def gather_label_tables(rows: Sequence[ScanRow]) -> tuple[dict[str, LabelTable],
                 f"not to be used, so they are NA in group_{atlas}.tsv and are in no model."
             )
     tables[CORTICAL_THICKNESS] = _thickness_table(rows)
-    return tables, [*_mixed_borders(rows), *warnings, *_missing_parts(rows), *_no_thickness(rows)]
+    return tables, [
+        *_mixed_borders(rows),
+        *warnings,
+        *_missing_parts(rows),
+        *_about_thickness(rows),
+    ]
+
+
+def _thickness(row: ScanRow) -> Mapping[str, float | None]:
+    return row.labels.get(STRUCTURES, {}).get("Thickness", {})
 
 
 def _thickness_table(rows: Sequence[ScanRow]) -> LabelTable:
     names = list(PARCEL_NAMES.values())
-    found = (row.labels.get(STRUCTURES, {}).get("Thickness", {}) for row in rows)
-    mm = np.array([[own.get(name) for name in names] for own in found], float)
+    mm = np.array([[own.get(name) for name in names] for own in map(_thickness, rows)], float)
     return ThicknessTable(names, mm.reshape(len(rows), len(names)))
 
 
-def _no_thickness(rows: Sequence[ScanRow]) -> Iterator[str]:
+def _about_thickness(rows: Sequence[ScanRow]) -> Iterator[str]:
     entries = {row.scan.stem: row.labels.get(STRUCTURES, {}) for row in rows if row.is_usable}
     if stems := [stem for stem, entry in entries.items() if "Thickness" not in entry]:
         yield (
@@ -88,6 +97,13 @@ def _no_thickness(rows: Sequence[ScanRow]) -> Iterator[str]:
         yield (
             f"The thickness of some or all parcels could not be measured in {some_of(stems)}, and "
             f"is NA in group_{CORTICAL_THICKNESS}.tsv. Each scan's report says why."
+        )
+    measured = [row for row in rows if any(_thickness(row).values())]
+    coarse = [row.scan.stem for row in measured if row.longest_side > COARSE_FOR_CORTEX_MM]
+    if 0 < len(coarse) < len(measured):
+        yield (
+            f"The voxels of {some_of(coarse)} are coarse, so their cortex reads thicker than the "
+            "others', by up to a tenth. Leave them out of a study of thickness, or model that."
         )
 
 

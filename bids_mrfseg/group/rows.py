@@ -41,6 +41,7 @@ class ScanRow:
     has_skull: bool = True
     is_edited: bool = False
     labels: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # as in the record
+    longest_side: float = 0  # of its voxels, in mm
     checksum: str | None = None  # of its T1w's file
 
     @property
@@ -93,7 +94,8 @@ def _finished(scan: ExpectedScan, identity: dict[str, Any], record: Record) -> S
             entry["Thickness"] = {
                 sys.intern(n): _number(mm) for n, mm in entry["Thickness"].items()
             }
-    return ScanRow(scan, cells, settings, maps, has_skull=has_skull(record), labels=labels)
+    row = ScanRow(scan, cells, settings, maps, has_skull=has_skull(record), labels=labels)
+    return replace(row, longest_side=max(record.get("Image", {}).get("Spacing", [0])))
 
 
 def _volumes(record: Record) -> dict[str, Any]:

@@ -21,6 +21,7 @@ from bids_mrfseg.reports.labels import left_beside_right
 from bids_mrfseg.reports.methods import describe_methods
 from bids_mrfseg.reports.page import render_page
 from bids_mrfseg.reports.pictures import ReportImages, Stack, draw_pictures
+from bids_mrfseg.tissue import COARSE_FOR_CORTEX_MM
 
 __all__ = ["ReportImages", "render_scan_report"]
 
@@ -59,7 +60,7 @@ def _results(record: dict[str, Any], images: ReportImages | None) -> dict[str, A
         },
         "brainstem": record.get("Labels", {}).get(BRAINSTEM),
         "midsagittal": _midsagittal(record, images) if images else None,
-        "thickness": _thickness(record.get("Labels", {}).get(STRUCTURES, {})),
+        "thickness": _thickness(record),
         "measures": QC_MEASURES,
         "mixture": charts.mixture_chart(record["Fit"], images.intensities if images else None),
         "convergence": charts.convergence_chart(record["Fit"]),
@@ -68,13 +69,15 @@ def _results(record: dict[str, Any], images: ReportImages | None) -> dict[str, A
     }
 
 
-def _thickness(structures: dict[str, Any]) -> dict[str, Any] | None:
+def _thickness(record: dict[str, Any]) -> dict[str, Any] | None:
+    structures = record.get("Labels", {}).get(STRUCTURES, {})
     if "Thickness" not in structures:
         return None
     values = [mm for mm in structures["Thickness"].values() if mm is not None]
     return {
         "mean": np.mean(values) if values else None,
         "count": len(values),
+        "is_coarse": max(record["Image"]["Spacing"]) > COARSE_FOR_CORTEX_MM,
         "pairs": left_beside_right(structures["Thickness"]),
         "missing": thickness.by_reason(structures["NoThickness"]),
         "range": thickness.RANGE_MM,

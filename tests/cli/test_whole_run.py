@@ -217,6 +217,7 @@ def test_thickness_agrees_in_every_file_and_follows_from_the_stored_images(whole
     assert np.median(image[labels == 1028]) == pytest.approx(mm["ctx-lh-superiorfrontal"], rel=0.1)
     page = (whole_run.out / f"{whole_run.stem}_T1w.html").read_text()
     assert 'id="thickness-axial-thickness"' in page
+    assert "the cortex reads too thick" in page  # its voxels are of 2.4 mm
     assert f"<th>ctx-cuneus</th><td>{mm['ctx-lh-cuneus']:.2f}</td>" in page
 
 

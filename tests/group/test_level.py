@@ -256,6 +256,15 @@ def test_thickness_that_is_missing_or_from_before_it_was_measured_is_na(study, c
     assert "has no values for sub-1, which an earlier release made" in caplog.text
 
 
+def test_thickness_from_coarse_and_fine_voxels_is_not_mixed_in_silence(study, caplog):
+    study.add("1", Image={"Shape": [128, 128, 90], "Spacing": [1.0, 1.0, 2.0]})
+    study.run()
+    assert "reads thicker" not in caplog.text
+    study.add("2")
+    study.run()
+    assert "The voxels of sub-1 are coarse" in caplog.text
+
+
 def test_old_results_have_no_parts_and_their_borders_are_not_mixed_in_silence(study, caplog):
     study.add("1", Labels={}, Versions={"bids-mrfseg": "0.1.0"})
     study.run()

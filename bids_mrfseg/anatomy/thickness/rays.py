@@ -80,6 +80,6 @@ def cast_rays(image: np.ndarray, level: float, parcels: np.ndarray, spacing: np.
 
     # A surface crosses one and a half of the voxels' faces in each face's area, on average.
     stride = int(1.5 / spacing.prod() ** (2 / 3) / _RAYS_PER_MM2 + 0.5)
-    own = rays.parcels(parcels)
+    own = rays.parcels(parcels) * slopes.any(axis=0)  # with no slope a ray has no direction
     strides = (np.bincount(own) // _RAYS_IN_A_PARCEL).clip(1, max(stride, 1))
     return rays[np.flatnonzero((own > 0) & (np.arange(len(own)) % strides[own] == 0))]
