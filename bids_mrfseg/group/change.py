@@ -14,7 +14,7 @@ from bids_mrfseg.dataset.changes import (
     read_change_record,
     record_checksum,
 )
-from bids_mrfseg.dataset.derivatives import OWN_LABELS
+from bids_mrfseg.dataset.derivatives import CORTICAL_THICKNESS, OWN_LABELS
 from bids_mrfseg.dataset.records import NewerFormatError, Record
 from bids_mrfseg.errors import MrfsegError
 from bids_mrfseg.files.text import some_of, write_table
@@ -157,7 +157,9 @@ def summarise_cohort(output_dir: Path, cohort: Cohort) -> list[PersonLine]:
 def column_of(key: Key) -> str:
     """Two atlases may have a label of one name."""
     family, measure = key
-    return measure if family in (VOLUMES, *OWN_LABELS) else f"{family}:{measure}"
+    return (
+        measure if family in (VOLUMES, CORTICAL_THICKNESS, *OWN_LABELS) else f"{family}:{measure}"
+    )
 
 
 def write_cohort(

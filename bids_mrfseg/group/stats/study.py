@@ -11,7 +11,6 @@ import numpy as np
 
 from bids_mrfseg.dataset.derivatives import (
     MODULATED_GM,
-    OWN_LABELS,
     STATS,
     TEMPLATE,
     ignore_in_bids,
@@ -20,7 +19,7 @@ from bids_mrfseg.dataset.derivatives import (
 from bids_mrfseg.errors import UsageError
 from bids_mrfseg.files.text import some_of, write_table, write_text
 from bids_mrfseg.group.ages import is_possible
-from bids_mrfseg.group.change import Cohort
+from bids_mrfseg.group.change import Cohort, column_of
 from bids_mrfseg.group.columns import Dictionary
 from bids_mrfseg.group.duplicates import Duplicate, describe_duplicates
 from bids_mrfseg.group.labels import LabelTable
@@ -161,9 +160,8 @@ def _families(
 
 
 def _together(families: Mapping[str, Family]) -> dict[str, np.ndarray]:
-    """Two atlases may have a label of one name."""
     return {
-        name if family in ("volumes", *OWN_LABELS) else f"{family}:{name}": values
+        column_of((family, name)): values
         for family, own in families.items()
         for name, values in own.values.items()
     }
