@@ -48,7 +48,7 @@ def _participant(arguments: argparse.Namespace) -> int:
 
 
 def _run_found(found: Found, selection: Selection, arguments: argparse.Namespace) -> int:
-    from bids_mrfseg.cli.runs import list_jobs, run_jobs
+    from bids_mrfseg.cli.runs import list_jobs, one_code, run_jobs
     from bids_mrfseg.dataset.atlases import read_atlases
     from bids_mrfseg.pipeline.job import Job, Settings
     from bids_mrfseg.pipeline.lifecycle import Failure, Outcome
@@ -92,8 +92,7 @@ def _run_found(found: Found, selection: Selection, arguments: argparse.Namespace
         return code
     from bids_mrfseg.cli.people import update_people
 
-    codes = update_people(_all_visits(found, selection), arguments, plugin) | {code} - {0}
-    return codes.pop() if len(codes) == 1 else int(bool(codes))
+    return one_code({code} | update_people(_all_visits(found, selection), arguments, plugin))
 
 
 def _all_visits(found: Found, selection: Selection) -> list[ScanFiles]:

@@ -76,9 +76,13 @@ def list_jobs(jobs: Sequence[Job], refused: Sequence[Outcome]) -> int:
 
 
 def exit_code(outcomes: Sequence[Outcome]) -> int:
+    return one_code({outcome.failure.exit_code for outcome in outcomes if outcome.failure})
+
+
+def one_code(codes: set[int]) -> int:
     """That of the failures if they are all of one kind, and 1 for a mix."""
-    codes = {outcome.failure.exit_code for outcome in outcomes if outcome.failure}
-    return codes.pop() if len(codes) == 1 else int(bool(codes))
+    failures = codes - {0}
+    return failures.pop() if len(failures) == 1 else int(bool(failures))
 
 
 def _run(

@@ -123,12 +123,11 @@ def _stepped(
     stiffer: float = 1,
 ) -> list[np.ndarray]:
     # The dura stays while the brain draws back from it, so it has no say.
-    tissue = smooth(matcher.fractions[: Tissue.CSF.row].sum(axis=0), 0.7 / space.spacing)
-    slopes, power = matcher.slopes, np.einsum("i...,i...", matcher.slopes, matcher.slopes)
-    weighted = slopes * ((tissue > 0.1) * _agreement(matcher, images, power))
+    slopes = matcher.slopes
+    weighted = slopes * (matcher.near_tissue * _agreement(matcher, images))
     upper = [splines.pooled(weighted[axis] * slopes[axis:], space) for axis in range(3)]
     curvature = np.array([[upper[min(i, j)][abs(i - j)] for j in range(3)] for i in range(3)])
-    most = _MOST_MISFIT[0] + _MOST_MISFIT[1] * np.sqrt(power)
+    most = _MOST_MISFIT[0] + _MOST_MISFIT[1] * np.sqrt(matcher.power)
     moved = []
     for image, warp in zip(images, warps, strict=True):
         residual = matcher.difference(image).residual.clip(-most, most)
@@ -138,17 +137,17 @@ def _stepped(
     return [warp - middle for warp in moved]
 
 
-def _agreement(matcher: Matcher, images: Sequence[np.ndarray], power: np.ndarray) -> np.ndarray:
+def _agreement(matcher: Matcher, images: Sequence[np.ndarray]) -> np.ndarray:
     """From 1 at an edge that all visits have, to 0 at one that half of them lack.
 
     A warp would tear the tissue round a gap that has newly opened. The residual counts the gap.
     """
-    own = np.zeros_like(power)
+    own = np.zeros_like(matcher.power)
     for image in images:
         for axis in range(3):
             own += np.square(slope(image, axis))
     own = np.where(matcher.known, own, 0) / np.float32(len(images) * matcher.spacing**2)
-    shared, own = smooth(np.stack([power, own]), 1.0)
+    shared, own = smooth(np.stack([matcher.power, own]), 1.0)
     return ((shared / (own + np.float32(1e-9)) - _DISAGREEING) / (1 - _DISAGREEING)).clip(0, 1) ** 2
 
 
@@ -159,7 +158,7 @@ def _gains(matcher: Matcher, places: np.ndarray) -> np.ndarray:
     level, and is 0 within a tissue.
     """
     slopes, sigma = matcher.slopes, _BORDER_MM / matcher.spacing
-    power = smooth(np.einsum("i...,i...", slopes, slopes), sigma).take(places) + _FLAT**2
+    power = smooth(matcher.power, sigma).take(places) + _FLAT**2
     gm, wm = (
         smooth(sum(map(np.multiply, np.gradient(own, matcher.spacing), slopes)), sigma).take(places)
         for own in matcher.fractions[: Tissue.CSF.row]

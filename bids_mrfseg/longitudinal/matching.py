@@ -1,7 +1,7 @@
 """Removing what the scanner changed between visits: the bias field, the tissues' levels, the blur.
 
-All three are fitted away from the sulci, since a sulcus that widens looks much like a darker CSF
-or a sharper scan. Each visit is brought to the mean of all, and none to another.
+Levels and blur are fitted away from the sulci, since a sulcus that widens looks much like a darker
+CSF or a sharper scan. Each visit is brought to the mean of all, and none to another.
 """
 
 from collections.abc import Sequence
@@ -48,11 +48,14 @@ class Matcher:
         for array in (mean, *self.slopes, *self._bends):
             array[~self.known] = 0
         self.mean = mean
+        self.power = np.einsum("i...,i...", self.slopes, self.slopes)
+        blurred_tissue = smooth(fractions[: Tissue.CSF.row].sum(axis=0), 0.7 / spacing)
+        self.near_tissue = blurred_tissue > 0.1
 
         self._step = step = max(round(_SAMPLE_MM / spacing), 1)
         self._few = few = np.s_[::step, ::step, ::step]
         gm, wm, csf = fractions[:, *few]
-        tissue = smooth(fractions[: Tissue.CSF.row].sum(axis=0), 0.7 / spacing)[few]
+        tissue = blurred_tissue[few]
         deep = smooth(gm + wm + csf, 3 / (step * spacing)) > 0.99
         self._used = self.known[few] & ((tissue > 1 - _PURE) | ((tissue < _PURE) & deep))
         # The last term is a move of the border between GM and WM. It is fitted, and left in.

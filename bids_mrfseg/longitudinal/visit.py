@@ -6,11 +6,11 @@ import numpy as np
 from nibabel.affines import apply_affine, from_matvec
 
 from bids_mrfseg.images.filters import crop
+from bids_mrfseg.registration.header import BRAIN_CENTRE
 from bids_mrfseg.tissue import Tissue
 from bids_mrfseg.volume import Volume, bounding_box
 
 _MARGIN_MM = 14.0  # round the brain, for the skull
-_BRAIN_CENTRE = np.array([0, -18, 10])
 
 
 @dataclass(frozen=True)
@@ -36,5 +36,5 @@ def make_visit(image: Volume, fractions: np.ndarray, matrix: np.ndarray, has_sku
     data[(data <= 0) & ~(mask & has_skull)] = np.nan
     left, _, right = np.linalg.svd(matrix[:3, :3])
     turn = left @ right
-    pose = from_matvec(turn, apply_affine(matrix, _BRAIN_CENTRE) - turn @ _BRAIN_CENTRE)
+    pose = from_matvec(turn, apply_affine(matrix, BRAIN_CENTRE) - turn @ BRAIN_CENTRE)
     return Visit(Volume(data, image.affine), fractions, pose, has_skull)

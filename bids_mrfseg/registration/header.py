@@ -22,7 +22,7 @@ _SD_OF_SHAPE, _SD_OF_SIZE = 0.04, 0.06
 _TEMPLATE_SCALE, _TEMPLATE_LEAST_LENGTH = 0.965, 0.92
 
 _TEMPLATES = {"mni": "MNI space", "talairach": "Talairach space", "template": "a template's space"}
-_BRAIN_CENTRE = (0, -18, 10)
+BRAIN_CENTRE = (0, -18, 10)  # in the template's mm
 # Degrees and mm from the template's pose. A file can lose its origin and keep its axes.
 _AFFINE_POSES = ((8, 10), (3, np.inf))
 _RIGID_POSE = (15, 20)  # a small head has no one best place in a large template
@@ -51,7 +51,7 @@ def check_header(matrix: np.ndarray, grid: Grid, slices: Slices) -> tuple[Flag, 
 def _check_space(matrix: np.ndarray, space: str) -> Flag | None:
     left, lengths, right = np.linalg.svd(matrix[:3, :3])
     turn = np.degrees(np.arccos(np.clip((np.trace(left @ right) - 1) / 2, -1, 1)))
-    shift = np.linalg.norm(apply_affine(matrix, _BRAIN_CENTRE) - _BRAIN_CENTRE)
+    shift = np.linalg.norm(apply_affine(matrix, BRAIN_CENTRE) - BRAIN_CENTRE)
 
     def lies_within(degrees: float, mm: float) -> bool:
         return bool(turn < degrees and shift < mm)

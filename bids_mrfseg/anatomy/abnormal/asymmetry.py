@@ -43,19 +43,19 @@ def on_tissue_scale(features: Features, known: np.ndarray) -> np.ndarray:
 
 def suspect_region(tissues: Volume, registration: Registration, like: Volume) -> np.ndarray | None:
     """What a second warp should not look at, on the grid of `like`; None in a normal brain."""
-    core = _large(_deviation(tissues, registration) > _SUSPECT, _SUSPECT_ML)
+    core = _large(_deviation(_in_template(tissues, registration)) > _SUSPECT, _SUSPECT_ML)
     if not core.any():
         return None
     unwarped = replace(registration, field=0 * registration.field, inverse=0 * registration.field)
-    extent = (_deviation(tissues, unwarped) > _ABNORMAL) & ~_by_ventricles()
+    extent = (_deviation(_in_template(tissues, unwarped)) > _ABNORMAL) & ~_by_ventricles()
     extent = connected_to(extent & dilate(core, _SPACING, _SPREAD_MM), core)
     return _in_scan(core, registration, like) | _in_scan(extent, unwarped, like)
 
 
 def deviant_region(tissues: Volume, registration: Registration, like: Volume) -> np.ndarray | None:
     """The region, by a warp that was kept from it; None if it proves too small."""
-    deviation = _deviation(tissues, registration)
-    seen = scan_on_grid(tissues, registration, brain_grid(_SPACING), outside=np.nan)
+    seen = _in_template(tissues, registration)
+    deviation = _deviation(seen)
     # Deep WM that has turned grey is a lesion of age or of MS, however one-sided, or else a mass.
     is_lesion = (_expected() > _DEEP_WM) & (seen > _FLUID) & (seen < _expected())
     core = deviation > _ABNORMAL
@@ -65,8 +65,11 @@ def deviant_region(tissues: Volume, registration: Registration, like: Volume) ->
     return _in_scan(region, registration, like) if region.any() else None
 
 
-def _deviation(tissues: Volume, registration: Registration) -> np.ndarray:
-    seen = scan_on_grid(tissues, registration, brain_grid(_SPACING), outside=np.nan)
+def _in_template(tissues: Volume, registration: Registration) -> np.ndarray:
+    return scan_on_grid(tissues, registration, brain_grid(_SPACING), outside=np.nan)
+
+
+def _deviation(seen: np.ndarray) -> np.ndarray:
     inside = (template_depth(_SPACING) > _INSIDE_MM) & np.isfinite(seen)
     excess = np.nan_to_num(seen) - _expected()
     excess = local_mean(excess, inside, _POOLING_MM / _SPACING) * inside
